@@ -1,0 +1,73 @@
+"""Out-of-core Johnson-Lindenstrauss sketches, with honest error bars.
+
+>>> import numpy as np, streamjl as sj
+>>> x = np.ones((3, 100_000), dtype="float32")
+>>> estimate = sj.sketch(x, sj.SRHT(m=1024, seed=7)).squared_norms()
+>>> bool(((estimate.low < 100_000) & (100_000 < estimate.high)).all())
+True
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from streamjl.errors import InputError, RunError, StreamJLError, StreamJLWarning
+
+if TYPE_CHECKING:
+    from streamjl import stats as stats
+    from streamjl.accumulator import Accumulator as Accumulator
+    from streamjl.embeddings import FJLT as FJLT
+    from streamjl.embeddings import SRHT as SRHT
+    from streamjl.embeddings import AilonLiberty as AilonLiberty
+    from streamjl.embeddings import Embedding as Embedding
+    from streamjl.embeddings import Gaussian as Gaussian
+    from streamjl.embeddings import Hashing as Hashing
+    from streamjl.embeddings import Rademacher as Rademacher
+    from streamjl.embeddings import Sampling as Sampling
+    from streamjl.embeddings.fwht import fwht as fwht
+    from streamjl.jobs.merging import merge as merge
+    from streamjl.pipeline import sketch as sketch
+    from streamjl.result import Sketch as Sketch
+    from streamjl.result import open as open
+    from streamjl.stats.estimate import Estimate as Estimate
+    from streamjl.stats.neighbors import Neighbors as Neighbors
+    from streamjl.stats.planning import Plan as Plan
+    from streamjl.stats.planning import plan as plan
+
+__version__ = "0.1.0"
+
+# Numba, zarr and dask take seconds to import, so each name is loaded when it is first used.
+_HOMES = {
+    "Accumulator": "accumulator",
+    "AilonLiberty": "embeddings",
+    "Embedding": "embeddings",
+    "Estimate": "stats.estimate",
+    "FJLT": "embeddings",
+    "Gaussian": "embeddings",
+    "Hashing": "embeddings",
+    "Neighbors": "stats.neighbors",
+    "Plan": "stats.planning",
+    "Rademacher": "embeddings",
+    "SRHT": "embeddings",
+    "Sampling": "embeddings",
+    "Sketch": "result",
+    "fwht": "embeddings.fwht",
+    "merge": "jobs.merging",
+    "open": "result",
+    "plan": "stats.planning",
+    "sketch": "pipeline",
+}
+__all__ = ["InputError", "RunError", "StreamJLError", "StreamJLWarning"]
+__all__ += [name for name in _HOMES if name != "open"]  # a star import must not hide the builtin
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in ("sklearn", "stats"):
+            return importlib.import_module(f"streamjl.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'streamjl' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"streamjl.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})

@@ -1,0 +1,253 @@
+"""The interface that every family of embeddings shares."""
+
+import copy
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, asdict, dataclass, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from streamjl.embeddings.arrays import as_numbers, check_chunks, is_dask, is_sparse, result_dtype
+from streamjl.embeddings.operator import Operator, slices
+from streamjl.errors import InputError, one_of, suggestion, warn, whole_number
+from streamjl.kernels.compile import Array, as_block
+
+FORMAT_VERSION = 1
+"""Of the matrices and of the sketch on disk."""
+LARGEST_M = 2**30
+LARGEST_N = 2**62
+
+FAMILIES: dict[str, type["Embedding"]] = {}
+"""Each family under its `--method` name, filled in as the classes are defined."""
+
+
+@dataclass(frozen=True)
+class Embedding(ABC):
+    """An m × n random matrix S with E‖Sx‖² = ‖x‖², which is never stored.
+
+    Any column follows from the family, its options, m, the seed and, for some families, n.
+
+    >>> import numpy as np, streamjl as sj
+    >>> S, x = sj.SRHT(m=16, seed=7), np.arange(1000.0)
+    >>> np.allclose(S.apply(x), S.apply(x[:300]) + S.apply(x[300:], offset=300))
+    True
+    """
+
+    m: int
+    _: KW_ONLY
+    n: int | None = None
+    seed: int = 0
+
+    method: ClassVar[str]
+    """The family's name in `--method` and on disk."""
+    depends_on_n: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "method" in vars(cls):
+            FAMILIES[cls.method] = cls
+
+    def __post_init__(self) -> None:
+        self._validate()
+        self._advise()
+
+    def _validate(self) -> None:
+        """Check the fields, and store them as plain Python numbers."""
+        self._set("m", whole_number("m", self.m, 1, LARGEST_M))
+        self._set("seed", whole_number("seed", self.seed, 0, 2**64 - 1))
+        if self.n is not None:
+            self._set("n", whole_number("n", self.n, 1, LARGEST_N))
+
+    def _advise(self) -> None:  # noqa: B027
+        """Warn of a legal but poor choice, when it is the caller who makes it."""
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    @abstractmethod
+    def _operator(self) -> Operator: ...
+
+    def apply(self, x: Any, offset: int | None = None) -> Any:
+        """Sketch the last axis: `(..., n)` → `(..., m)`.
+
+        `x` is a NumPy, SciPy sparse or dask array; the last stays lazy. With `offset`, `x` holds
+        the coordinates from there on, and the result is their share of the sketch.
+        """
+        if is_dask(x):
+            check_chunks(x)
+        if not is_dask(x) or x.ndim == 0:
+            x = as_numbers(x)
+        dtype = result_dtype(x.dtype)
+        embedding = fit(self, x.shape[-1], offset)
+        start = int(offset or 0)
+        if is_dask(x):
+            return _apply_lazily(embedding, x, start).astype(dtype)
+        return _apply(embedding, x, start, dtype)
+
+    def adjoint(self, y: Any, start: int = 0, stop: int | None = None) -> Array:
+        """Coordinates `start .. stop` of Sᵀy: `(..., m)` → `(..., stop - start)`."""
+        y = as_numbers(y.toarray() if is_sparse(y) else y, "y")
+        if y.shape[-1] != self.m:
+            raise InputError(f"y has shape {y.shape}, but its last axis must be m = {self.m}")
+        start, stop = self._span(start, stop)
+        out = operator(self).adjoint(as_block(y.reshape(-1, self.m), np.float64), start, stop)
+        return out.reshape(*y.shape[:-1], stop - start).astype(result_dtype(y.dtype), copy=False)
+
+    def columns(self, start: int = 0, stop: int | None = None) -> Array:
+        """Columns `start .. stop` of S, dense float64, `(m, stop - start)`."""
+        start, stop = self._span(start, stop)
+        return operator(self).columns(start, stop)
+
+    def _span(self, start: int, stop: int | None) -> tuple[int, int]:
+        require_n(self)
+        limit = self.n or LARGEST_N
+        start = whole_number("start", start, 0, limit)
+        return start, whole_number("stop", self.n if stop is None else stop, start, limit)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The whole definition, ready for JSON."""
+        return {"format_version": FORMAT_VERSION, "method": self.method, **asdict(self)}
+
+    @classmethod
+    def from_dict(cls, description: Mapping[str, Any]) -> "Embedding":
+        """The embedding that `to_dict` described."""
+        if not isinstance(description, Mapping) or not {"method", "m"} <= description.keys():
+            raise InputError(f"an embedding needs a method and m, but this is {description!r}")
+        options = dict(description)
+        check_version(options.pop("format_version", None), "the embedding")
+        return build(options.pop("method"), options, quiet=True)
+
+    def _replace(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        for name, value in changes.items():
+            changed._set(name, value)
+        changed._validate()
+        return changed
+
+
+@functools.lru_cache(maxsize=4)
+def operator(embedding: Embedding) -> Operator:
+    """The embedding's operator, whose tables are shared by the tasks of a process."""
+    return embedding._operator()
+
+
+def family(method: str) -> type[Embedding]:
+    """The family that a name stands for, however it is spelt."""
+    squeezed = "".join(filter(str.isalnum, str(method).lower()))
+    names = {name.replace("-", ""): name for name in FAMILIES} | {"countsketch": "hashing"}
+    if squeezed not in names and (hint := suggestion(method, ["countsketch"])):
+        raise InputError(f"there is no method {method!r}.{hint}")
+    return FAMILIES[one_of("method", names.get(squeezed, method), FAMILIES)]
+
+
+def build(method: str, options: Mapping[str, Any], *, quiet: bool = False) -> Embedding:
+    """An embedding from a method's name and its fields, m among them."""
+    cls = family(method)
+    values = {field.name: field.default for field in fields(cls)}
+    for name in options.keys() - values.keys():
+        own = ", ".join(sorted(values.keys() - {"m", "n", "seed"})) or "none"
+        raise InputError(f"{cls.method} has no option {name!r}; its options are: {own}")
+    embedding = object.__new__(cls)._replace(**(values | dict(options)))
+    if not quiet:
+        embedding._advise()
+    return embedding
+
+
+def check_version(version: Any, what: str) -> None:
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format_version {version!r}, but this streamjl reads version "
+            f"{FORMAT_VERSION}. Upgrade streamjl"
+        )
+
+
+def check_embedding(embedding: Any) -> Embedding:
+    if not isinstance(embedding, Embedding):
+        raise InputError(f"embedding must be one such as sj.SRHT(m=1024), not {embedding!r}")
+    return embedding
+
+
+def require_n(embedding: Embedding) -> None:
+    if embedding.depends_on_n and embedding.n is None:
+        raise InputError(
+            f"the columns of {type(embedding).__name__} depend on the full length of the vectors, "
+            "which is not known here. Give n (--n)"
+        )
+
+
+def with_n(embedding: Embedding, n: int | None) -> Embedding:
+    return embedding if n == embedding.n else embedding._replace(n=n)
+
+
+def fit(embedding: Embedding, length: int, offset: int | None) -> Embedding:
+    """The embedding for `length` coordinates: whole vectors, which set n, or a piece of them."""
+    n = embedding.n
+    if offset is not None:
+        require_n(embedding)
+        end = whole_number("offset", offset, 0, LARGEST_N) + length
+        if end > (n or LARGEST_N):
+            raise InputError(
+                f"{length} coordinates at offset {offset} end at {end}, past n = {n or LARGEST_N}"
+            )
+        return embedding
+    if length == 0:
+        raise InputError("the vectors have length 0, so there is nothing to sketch")
+    if n not in (None, length):
+        raise InputError(
+            f"the vectors have length {length}, but the embedding has n = {n}. "
+            "For a piece of longer vectors, give its offset"
+        )
+    if embedding.m > length:
+        warn(f"m = {embedding.m} is more than the length n = {length}, so nothing is reduced")
+    return with_n(embedding, length)
+
+
+def common(a: Embedding, b: Embedding) -> Embedding:
+    """The embedding of two sketches that meet; an error names the field that differs."""
+    first, second = a.to_dict(), b.to_dict()
+    for name in first:
+        if first[name] != second[name] and (name != "n" or a.depends_on_n):
+            label = "family (method)" if name == "method" else name
+            raise InputError(
+                f"the sketches differ in {label}: {first[name]} and {second[name]}. "
+                "Make one like the other (--like)"
+            )
+    return a if a.n == b.n else with_n(a, None)
+
+
+def _apply(embedding: Embedding, x: Any, offset: int, dtype: Any) -> Array:
+    op, m = operator(embedding), embedding.m
+    rows, n = math.prod(x.shape[:-1]), x.shape[-1]
+    out = np.zeros((*x.shape[:-1], m), dtype)
+    if rows == 0 or n == 0:
+        return out
+    flat = as_numbers(x.reshape(rows, n))
+    # Dense rows go a batch at a time, so that the float64 sums and any cast stay in cache.
+    step = max(op.batch, 2**24 // m if is_sparse(x) else max(2**16 // m // 8, 1) * 8)
+    for part in slices(rows, step):
+        sums = np.zeros((part.stop - part.start, m))
+        if is_sparse(x):
+            op.add_sparse(flat[part], offset, sums)
+        else:
+            op.add(as_block(flat[part], result_dtype(x.dtype)), offset, sums)
+        out.reshape(rows, m)[part] = sums
+    return out
+
+
+def _apply_lazily(embedding: Embedding, x: Any, offset: int) -> Any:
+    shares = x.map_blocks(
+        _share,
+        embedding,
+        offset,
+        new_axis=x.ndim,
+        chunks=(*x.chunks[:-1], (1,) * x.numblocks[-1], (embedding.m,)),
+        meta=np.empty((0,) * (x.ndim + 1)),
+    )
+    return shares.sum(axis=-2)
+
+
+def _share(block: Any, embedding: Embedding, offset: int, block_info: Any = None) -> Array:
+    start = offset + block_info[0]["array-location"][-1][0]
+    return _apply(embedding, as_numbers(block), start, np.float64)[..., None, :]

@@ -1,0 +1,78 @@
+"""The fast Johnson-Lindenstrauss transform of Ailon and Chazelle."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamjl.embeddings.base import LARGEST_N, Embedding
+from streamjl.embeddings.operator import Numbers, Operator, Tails
+from streamjl.embeddings.picking import PickingOperator
+from streamjl.errors import InputError, real_number, warn
+from streamjl.kernels.draws import sparse_lines
+from streamjl.kernels.hash import Purpose, make_key
+from streamjl.kernels.picked import Picks
+from streamjl.units import ceil_pow2
+
+_MOST_ENTRIES = 2**28
+
+
+@dataclass(frozen=True, kw_only=True)
+class FJLT(Embedding):
+    """A sparse Gaussian matrix after H D, on the vector padded to a power of two, d.
+
+    `density` is that of the sparse factor. By default a row has about log₂m · log₂d / 4
+    non-zeros, and at least 32.
+
+    >>> import numpy as np, streamjl as sj
+    >>> sj.FJLT(m=64).apply(np.ones((3, 1000))).shape
+    (3, 64)
+    """
+
+    density: float | None = None
+    method = "fjlt"
+    depends_on_n = True
+
+    def _validate(self) -> None:
+        super()._validate()
+        if self.density is not None:
+            self._set("density", real_number("density", self.density, 0, 1, "(]"))
+
+    def _advise(self) -> None:
+        if self.density and self.n and self.density * ceil_pow2(self.n) < 4:
+            warn(
+                f"density = {self.density:g} leaves many rows of the sparse factor empty at "
+                f"n = {self.n}. Leave it unset, or raise it to {32 / ceil_pow2(self.n):.2g}"
+            )
+
+    def _operator(self) -> Operator:
+        return _FJLTOperator(self)
+
+
+class _FJLTOperator(PickingOperator):
+    def __init__(self, embedding: FJLT) -> None:
+        m, self.seed = embedding.m, embedding.seed
+        self.d = ceil_pow2(embedding.n or LARGEST_N)
+        per_row = max(32, (m - 1).bit_length() * (self.d - 1).bit_length() // 4)
+        self.density = embedding.density or min(per_row / self.d, 1.0)
+        count = math.ceil(self.density * self.d * m)
+        super().__init__(m, make_key(self.seed, Purpose.SIGNS), count)
+
+    def _choose(self) -> Picks:
+        if self.count > _MOST_ENTRIES:
+            raise InputError(
+                f"FJLT would keep {self.count:,} non-zeros in memory, and the limit is "
+                f"{_MOST_ENTRIES:,}. Lower density or m"
+            )
+        keys = make_key(self.seed, Purpose.FJLT_GAPS), make_key(self.seed, Purpose.FJLT_VALUES)
+        outputs, rows, values = sparse_lines(
+            *keys, np.arange(self.m), self.d, self.density, gaussian=True, m=self.m
+        )
+        starts = np.searchsorted(outputs, np.arange(self.m + 1))
+        return Picks(rows, values / math.sqrt(self.d), starts)
+
+    def tails(self, nu: Numbers) -> Tails:
+        # H D flattens any x: the mean of ‖HDx‖₄⁴ is at most 3/d.
+        variance = (2 + 9 * (1 - self.density) / (self.density * self.d)) / self.m
+        earned = variance <= 1 / 8 and self.density * self.d >= 1
+        return Tails(variance, earned, widening=1.05, exact=self.density == 1)

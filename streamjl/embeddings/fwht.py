@@ -1,0 +1,156 @@
+"""The Walsh-Hadamard transform of an array, in memory or out of core."""
+
+import math
+import os
+import shutil
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamjl.embeddings.arrays import as_numbers, check_chunks, is_dask, is_sparse, result_dtype
+from streamjl.errors import InputError, RunError
+from streamjl.kernels import hadamard
+from streamjl.kernels.compile import Array, as_block
+from streamjl.units import ceil_pow2, floor_pow2, format_bytes
+
+_IN_MEMORY = 2**23
+"""The longest axis that one task transforms."""
+
+
+def fwht(
+    x: Any,
+    *,
+    normalize: bool = True,
+    out: Array | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+) -> Any:
+    """The Walsh-Hadamard transform of the last axis, in Sylvester order.
+
+    The length must be a power of two. With `normalize`, the transform is orthogonal and its own
+    inverse. `out`, which may be `x`, receives the result of a NumPy array.
+
+    A dask array stays lazy. A long one goes in two passes through files under `scratch` (by
+    default the temporary folder), which all workers must share. They take twice the array's size,
+    and are removed when the result is garbage-collected.
+
+    >>> import streamjl as sj
+    >>> sj.fwht([4, 2, 2, 0, 0, 2, -2, 0], normalize=False)
+    array([8., 0., 8., 0., 8., 8., 0., 0.])
+    """
+    if is_dask(x):
+        check_chunks(x)
+    if not is_dask(x) or x.ndim == 0:
+        x = as_numbers(x.toarray() if is_sparse(x) else x)
+    n, dtype = x.shape[-1], result_dtype(x.dtype)
+    if n != ceil_pow2(n):
+        raise InputError(
+            f"fwht needs a length that is a power of two, not {n}. Pad it with zeros to "
+            f"{ceil_pow2(n)}, or use sj.SRHT, which takes any length"
+        )
+    scale = 1 / math.sqrt(n) if normalize else 1.0
+    if not is_dask(x):
+        return _transform(x, scale, out)
+    if out is not None:
+        raise InputError("out is for NumPy arrays; store the dask array that fwht returns")
+    if n <= _IN_MEMORY or x.size == 0:
+        whole = x.rechunk({**dict.fromkeys(range(x.ndim - 1), "auto"), x.ndim - 1: -1})
+        return whole.map_blocks(_transform, scale, meta=np.empty((0,) * x.ndim, dtype))
+    return _in_two_passes(x.astype(dtype), scale, scratch)
+
+
+def _transform(x: Array, scale: float, out: Array | None = None) -> Array:
+    n, dtype = x.shape[-1], result_dtype(x.dtype)
+    block = as_block(x.reshape(-1, n), dtype)
+    if out is None:
+        out = np.empty(x.shape, dtype)
+    elif not (
+        isinstance(out, np.ndarray)
+        and (out.shape, out.dtype) == (x.shape, dtype)
+        and out.flags.carray
+    ):
+        raise InputError(f"out must be a writable C-contiguous {dtype} array of shape {x.shape}")
+    elif out is not x and np.may_share_memory(out, block):
+        block = as_block(block.copy(), dtype)
+    hadamard.transform(block, out.reshape(-1, n), scale)
+    return out
+
+
+class _TwoPasses:
+    """H_n = H_count ⊗ H_size on each vector, laid out as `count` blocks of `size`.
+
+    Each task writes a file of its own, whole, so that it may run twice.
+    """
+
+    def __init__(self, folder: str, n: int, dtype: Any, scale: float) -> None:
+        self.folder, self.dtype, self.scale = Path(folder), dtype, scale
+        self.size = max(_IN_MEMORY, ceil_pow2(math.isqrt(16 * n)))
+        self.count = n // self.size
+        self.width = floor_pow2(self.size // self.count)
+
+    def _write(self, name: str, values: Array) -> None:
+        handle, partial = tempfile.mkstemp(dir=self.folder)
+        with open(handle, "wb") as file:
+            values.tofile(file)
+        os.replace(partial, self.folder / name)
+
+    def _gather(self, prefix: str, files: int, part: int) -> Array:
+        """Range number `part`, of `width` entries, from each of some files."""
+        out = np.empty((files, self.width), self.dtype)
+        start = part * self.width * out.itemsize
+        for k in range(files):
+            out[k] = np.fromfile(
+                self.folder / f"{prefix}-{k}", self.dtype, self.width, offset=start
+            )
+        return out
+
+    def within_block(self, block: Array, block_id: tuple[int, int] = (0, 0)) -> Array:
+        self._write("block-{}-{}".format(*block_id), _transform(block, self.scale))
+        return np.zeros((1, 1))
+
+    def across_blocks(self, _: Array, block_id: tuple[int, int] = (0, 0)) -> Array:
+        row, part = block_id
+        slab = self._gather(f"block-{row}", self.count, part)
+        hadamard.transform_columns(slab)
+        self._write(f"slab-{row}-{part}", slab)
+        return np.zeros((1, 1))
+
+    def result(self, _: Array, block_id: tuple[int, int] = (0, 0)) -> Array:
+        row, part = block_id
+        return self._gather(f"slab-{row}", self.size // self.width, part).reshape(1, self.size)
+
+
+def _in_two_passes(x: Any, scale: float, scratch: str | os.PathLike[str] | None) -> Any:
+    import dask.array as da
+
+    parent = os.path.abspath(os.path.expanduser(scratch or tempfile.gettempdir()))
+    try:
+        os.makedirs(parent, exist_ok=True)
+        free = shutil.disk_usage(parent).free
+        if free < 2 * x.nbytes:
+            raise InputError(
+                f"the transform needs {format_bytes(2 * x.nbytes)} of scratch space, and {parent} "
+                f"has {format_bytes(free)} free. Point scratch at a larger disk"
+            )
+        folder = tempfile.mkdtemp(prefix="streamjl-fwht-", dir=parent)
+    except OSError as error:
+        raise RunError(f"cannot use {parent} as scratch space: {error.strerror}") from error
+    passes = _TwoPasses(folder, x.shape[-1], x.dtype, scale)
+    weakref.finalize(passes, shutil.rmtree, folder, ignore_errors=True)
+
+    def after(done: Any, tasks: int) -> Any:
+        """For each vector, a number of empty blocks that wait for all of its blocks in `done`."""
+        shape = done.shape[0], tasks
+        return da.broadcast_to(done.sum(axis=1, keepdims=True), shape, chunks=(1, 1))
+
+    name, token = os.path.basename(folder), np.empty((0, 0))
+    blocks = x.reshape(-1, x.shape[-1]).rechunk((1, passes.size))
+    done = blocks.map_blocks(passes.within_block, chunks=(1, 1), meta=token, name=f"{name}-1")
+    done = after(done, passes.size // passes.width)
+    done = done.map_blocks(passes.across_blocks, meta=token, name=f"{name}-2")
+    result = after(done, passes.count).map_blocks(
+        passes.result, chunks=(1, passes.size), meta=token.astype(x.dtype), name=f"{name}-3"
+    )
+    return result.reshape(x.shape)

@@ -1,0 +1,63 @@
+"""s-hashing: each coordinate is added, with a sign, to s of the m outputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamjl.embeddings.base import Embedding
+from streamjl.embeddings.listed import ListedOperator
+from streamjl.embeddings.operator import Numbers, Operator, Tails
+from streamjl.errors import whole_number
+from streamjl.kernels import scatter
+from streamjl.kernels.compile import Array
+from streamjl.kernels.hash import Purpose, make_key
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hashing(Embedding):
+    """Column j has s distinct rows, each ±1/√s. `s=1` is CountSketch.
+
+    The fastest family on sparse input. On spiky vectors a collision is a large error; a greater
+    s makes it smaller.
+
+    >>> import streamjl as sj
+    >>> (sj.Hashing(m=16, s=4).columns(0, 3) != 0).sum(axis=0)
+    array([4, 4, 4])
+    """
+
+    s: int = 1
+    method = "hashing"
+
+    def _validate(self) -> None:
+        super()._validate()
+        self._set("s", whole_number(f"s (at most m = {self.m})", self.s, 1, self.m))
+
+    def _operator(self) -> Operator:
+        return _HashingOperator(self)
+
+
+class _HashingOperator(ListedOperator):
+    def __init__(self, embedding: Hashing) -> None:
+        super().__init__(embedding.m, embedding.s)
+        self.s = embedding.s
+        self.key = make_key(embedding.seed, Purpose.HASHING)
+        self.run = max(self.run, 16 * self.m)
+        if self.s == 1:
+            self.batch = 8
+
+    def add(self, block: Array, offset: int, sums: Array) -> None:
+        if self.s == 1:
+            scatter.add_hashed(block, offset, self.key, sums)
+        else:
+            super().add(block, offset, sums)
+
+    def entries(self, indices: Array) -> tuple[Array, Array, Array]:
+        rows, values = scatter.hashed_entries(self.key, indices, self.m, self.s)
+        return np.arange(indices.size, dtype=np.uint32).repeat(self.s), rows, values
+
+    def tails(self, nu: Numbers) -> Tails:
+        # W − 1 is a sum of collisions, each worth 2ν²/s between the largest entries. It is close
+        # to normal once such entries, 1/ν² of them at the least, expect a collision.
+        half_jump = nu**2 / self.s
+        earned = 2 * self.m * half_jump**2 <= 1
+        return Tails(2 / self.m, earned, widening=1.02, step=1.2 * half_jump)

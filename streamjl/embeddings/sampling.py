@@ -1,0 +1,102 @@
+"""Scaled sampling: each output is one coordinate, so most of the data is never read."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamjl.embeddings.base import Embedding, operator, require_n
+from streamjl.embeddings.operator import Numbers, Operator, Tails
+from streamjl.errors import InputError, whole_number
+from streamjl.kernels.compile import Array
+from streamjl.kernels.hash import Purpose, make_key, words
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling(Embedding):
+    """Row i holds √(n/m) at one uniform coordinate, with replacement.
+
+    With `run=k`, the rows take m/k runs of k consecutive coordinates, which touch fewer chunks.
+    It misses spikes, so it needs flat vectors or relative noise.
+
+    >>> import streamjl as sj
+    >>> sj.Sampling(m=8, n=10**9, run=4).indices().size
+    8
+    """
+
+    run: int = 1
+    method = "sampling"
+    depends_on_n = True
+
+    def _validate(self) -> None:
+        super()._validate()
+        self._set("run", whole_number("run", self.run, 1))
+        if self.m % self.run:
+            raise InputError(f"run = {self.run} must divide m = {self.m}")
+
+    def indices(self) -> Array:
+        """The sorted, distinct coordinates that the sketch depends on."""
+        require_n(self)
+        op = operator(self)
+        assert isinstance(op, SamplingOperator)
+        return np.unique(op.coordinates)
+
+    def _operator(self) -> Operator:
+        return SamplingOperator(self)
+
+
+class SamplingOperator(Operator):
+    column_cost = 0.0
+
+    def __init__(self, embedding: Sampling) -> None:
+        super().__init__(embedding.m)
+        self.embedding = embedding
+        self.n = embedding.n or 0
+        self.weight = self.n / self.m
+        """The coordinates that one sample stands for."""
+
+    @functools.cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        run = self.embedding.run
+        key = make_key(self.embedding.seed, Purpose.SAMPLING)
+        starts = [bits * self.n >> 64 for bits in words(key, np.arange(self.m // run)).tolist()]
+        coordinates = (np.array(starts)[:, None] + np.arange(run)).ravel() % self.n
+        order = np.argsort(coordinates, kind="stable")
+        return coordinates[order], order
+
+    @property
+    def coordinates(self) -> Array:
+        """The coordinate of each sample, sorted."""
+        return self._sorted[0]
+
+    def within(self, start: int, stop: int) -> slice:
+        """The samples that fall in a range of coordinates."""
+        return slice(*np.searchsorted(self.coordinates, (start, stop)).tolist())
+
+    def place(self, values: Array, samples: slice | Array, sums: Array) -> None:
+        """Add the values that were read for some samples."""
+        sums[:, self._sorted[1][samples]] += np.sqrt(np.float64(self.weight)) * values
+
+    def add(self, block: Array, offset: int, sums: Array) -> None:
+        samples = self.within(offset, offset + block.shape[1])
+        self.place(block[:, self.coordinates[samples] - offset], samples, sums)
+
+    def columns_at(self, indices: Array) -> Any:
+        from scipy.sparse import csr_array
+
+        low, high = (np.searchsorted(self.coordinates, indices + k) for k in (0, 1))
+        starts = np.concatenate([[0], np.cumsum(high - low)])
+        samples = np.arange(starts[-1]) + np.repeat(low - starts[:-1], high - low)
+        values = np.full(samples.size, np.sqrt(self.weight))
+        return csr_array((values, self._sorted[1][samples], starts), shape=(indices.size, self.m))
+
+    def _column_entries(self) -> int:
+        return 1
+
+    def tails(self, nu: Numbers) -> Tails:
+        run = self.embedding.run
+        # A run holds at most the whole of the vector for each time that it wraps round.
+        peak = np.maximum(self.n * np.minimum(nu**2, -(-run // self.n) / run), 1.0)
+        terms = self.m // run
+        return Tails((peak - 1) / terms, terms=terms, peak=lambda _: peak)

@@ -1,0 +1,79 @@
+"""Every deliberate failure and warning, and the argument checks that raise the common ones."""
+
+import difflib
+import math
+import operator
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class StreamJLError(Exception):
+    """Base of every failure that streamjl raises on purpose."""
+
+
+class InputError(StreamJLError, ValueError):
+    """A bad argument or bad data: the same call will fail again."""
+
+
+class RunError(StreamJLError):
+    """A read, a write or a worker failed: the same call resumes once that is mended."""
+
+
+class StreamJLWarning(UserWarning):
+    """The result stands, but there is something to know about it."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package, however deep the call."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StreamJLWarning, stacklevel=level)
+
+
+def whole_number(name: str, value: Any, low: int, high: int = 2**63 - 1) -> int:
+    """`value` as an int from `low` to `high`, both included."""
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or not low <= number <= high:
+        span = f"of at least {low}" if number is None or number < low else f"from {low} to {high}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}")
+    return number
+
+
+def real_number(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
+    """`value` as a float in the interval whose brackets are `ends`."""
+    try:
+        number = math.nan if isinstance(value, bool | str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise InputError(
+            f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}"
+        )
+    return number
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    """`value`, which must be among `choices` in any letter case."""
+    choices = list(choices)
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    raise InputError(
+        f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggestion(value, choices)}"
+    )
+
+
+def suggestion(value: Any, choices: Iterable[str]) -> str:
+    """A sentence naming the choice that `value` nearly spells, or nothing."""
+    spellings = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(value).lower(), spellings, n=1)
+    return f" Did you mean {spellings[close[0]]!r}?" if close else ""

@@ -1,0 +1,56 @@
+"""The one compile policy, and the array forms that kernels expect."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numba
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+Pointer: TypeAlias = Any
+"""A typed address inside a kernel. The array behind it must be an argument of the outermost
+kernel: Numba frees a local array after its last use, and does not count pointers as uses."""
+
+_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use: serial, without the GIL, and cached where a folder is writable.
+
+    There is no `fastmath`, which would reorder sums, and no `parallel`, since dask owns the
+    threads. The NumPy error model drops the zero-division checks that stop vectorisation.
+    """
+    # Numba names its cache files after the function and watches only that function's file.
+    # A checksum of every kernel in the name also catches edits to a callee.
+    function.__qualname__ += f"_{_SOURCES:08x}"
+    compiled: Callable[..., Any]
+    try:
+        compiled = numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # no cache folder is writable
+        compiled = numba.njit(function, nogil=True, error_model="numpy")
+    return compiled
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that LLVM folds into the kernels that call it."""
+    compiled: Callable[..., Any] = numba.njit(function, error_model="numpy", forceinline=True)
+    return compiled
+
+
+def aligned_empty(size: int, dtype: DTypeLike) -> Array:
+    """A 1-D array that starts on a cache line, so that no vector load straddles two."""
+    nbytes = size * np.dtype(dtype).itemsize
+    raw = np.empty(nbytes + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + nbytes].view(dtype)
+
+
+def as_block(x: Array, dtype: DTypeLike) -> Array:
+    """2-D `x` as a read-only block of `dtype` with contiguous rows; a view where possible."""
+    usable = x.dtype == dtype and x.flags.aligned and x.strides[1] == x.itemsize
+    block = x.view() if usable else np.array(x, dtype, order="C")
+    block.flags.writeable = False  # one compiled form serves writable and read-only input
+    return block
