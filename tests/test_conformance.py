@@ -142,7 +142,7 @@ def test_pickle_and_dict(family):
         assert copy == S
         assert hash(copy) == hash(S)
     assert len(pickle.dumps(S)) < 300
-    assert S != family(24, n=10**12)
+    assert family(24, n=10**12) != S
     with pytest.raises(AttributeError):
         S.m = 3
 

@@ -86,6 +86,7 @@ class AilonLibertyOperator(Operator):
     def __init__(self, embedding: AilonLiberty) -> None:
         super().__init__(embedding.m)
         self.d = self.run = max(ceil_pow2(embedding.n or 1), 4 ** self.m.bit_length())
+        self.effort = 2 * self.d / (embedding.n or 1)
         self.inner_key = make_key(embedding.seed, Purpose.SIGNS)
         self.code = _Code(self.m, make_key(embedding.seed, Purpose.OUTER_SIGNS), self.m)
 

@@ -52,7 +52,8 @@ class _IndependentOperator(ListedOperator):
         self.gap_key = make_key(embedding.seed, Purpose.GAPS)
         self.widest = min(max(2**21 // self.m, 64), 2048)
         if self.density >= _BLAS_DENSITY:
-            self.batch, self.column_cost = 1024, 4.0
+            self.batch, self.column_cost, self.uses_blas = 1024, 4.0, True
+            self.effort = max(self.m / 16, 1.0)
 
     @property
     def nbytes(self) -> int:

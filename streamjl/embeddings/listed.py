@@ -20,7 +20,7 @@ class ListedOperator(Operator):
 
     def __init__(self, m: int, per_column: float) -> None:
         super().__init__(m)
-        self.per_column = per_column
+        self.per_column, self.effort = per_column, max(per_column, 1.0)
 
     @property
     def nbytes(self) -> int:

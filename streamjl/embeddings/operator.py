@@ -37,8 +37,9 @@ class Tails:
     subgaussian: bool = False
     """The entries' moments are at most a Gaussian's, so Achlioptas's bound holds."""
     terms: int = 0
-    peak: Callable[[float], Numbers] | None = None
-    """W is a mean of `terms` independent terms, all below `peak(p)` but with probability p."""
+    peak: Numbers | Callable[[float], Numbers] = None
+    """W is a mean of `terms` independent terms, all at most `peak`; or, if that is a function,
+    at most `peak(p)` but with probability p."""
 
 
 class Operator(ABC):
@@ -48,6 +49,9 @@ class Operator(ABC):
     """Adjacent coordinates that a call to `add` needs to reach full speed."""
     batch = 1
     """Rows that a call to `add` needs, when making the matrix costs more than using it."""
+    effort = 1.0
+    """The time that an entry takes, in units of the time to read it."""
+    uses_blas = False
     column_cost: float
     """The time to apply one column on its own, in units of one entry of a dense block."""
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamjl.embeddings.base import Embedding, operator, require_n
+from streamjl.embeddings.base import LARGEST_N, Embedding, operator, require_n
 from streamjl.embeddings.operator import Numbers, Operator, Tails
 from streamjl.errors import InputError, whole_number
 from streamjl.kernels.compile import Array
@@ -52,7 +52,7 @@ class SamplingOperator(Operator):
     def __init__(self, embedding: Sampling) -> None:
         super().__init__(embedding.m)
         self.embedding = embedding
-        self.n = embedding.n or 0
+        self.n = embedding.n or LARGEST_N
         self.weight = self.n / self.m
         """The coordinates that one sample stands for."""
 
@@ -99,4 +99,4 @@ class SamplingOperator(Operator):
         # A run holds at most the whole of the vector for each time that it wraps round.
         peak = np.maximum(self.n * np.minimum(nu**2, -(-run // self.n) / run), 1.0)
         terms = self.m // run
-        return Tails((peak - 1) / terms, terms=terms, peak=lambda _: peak)
+        return Tails((peak - 1) / terms, terms=terms, peak=peak)

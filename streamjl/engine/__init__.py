@@ -1,0 +1,1 @@
+"""Cutting a job into tasks, and running them with dask."""

@@ -1,0 +1,54 @@
+"""The shared storage that Ailon–Liberty's two passes go through."""
+
+import contextlib
+import hashlib
+import tempfile
+import uuid
+from collections.abc import Iterator
+
+from streamjl.engine import passes
+from streamjl.engine.job import Job
+from streamjl.errors import InputError, RunError
+from streamjl.files.base import Files
+from streamjl.files.folder import Folder
+from streamjl.store.ledger import WORK
+from streamjl.units import format_bytes
+
+
+def _place(given: Files | None, out: Files | None) -> tuple[Files, str]:
+    """A folder, and the name in it. The name follows the output, so that a resume finds it."""
+    if given is None and out is not None:
+        return out, f"{WORK}/scratch"
+    token = hashlib.sha256(out.address.encode()).hexdigest() if out else uuid.uuid4().hex
+    return given or Folder(tempfile.gettempdir()), f"streamjl-scratch-{token[:16]}"
+
+
+def check_room(job: Job, given: Files | None, out: Files | None) -> None:
+    parent, name = _place(given, out)
+    if job.tiling.style != "scratch" or not isinstance(parent, Folder) or any(parent.names(name)):
+        return
+    needed, free = passes.scratch_bytes(job), parent.free_bytes()
+    if needed > free:
+        raise InputError(
+            f"the transform needs {format_bytes(needed)} of scratch space, and {parent.name} has "
+            f"{format_bytes(free)} free. Point scratch (--scratch) at a larger disk"
+        )
+
+
+@contextlib.contextmanager
+def scratch_space(job: Job, given: Files | None, out: Files | None) -> Iterator[Files | None]:
+    """Removed at the end, unless the run was cut short and can be resumed from it."""
+    if job.tiling.style != "scratch":
+        yield None
+        return
+    parent, name = _place(given, out)
+    keep = False
+    try:
+        parent.write(f"{name}/README", b"Scratch space of streamjl. Safe to remove between runs.\n")
+        yield parent.child(name)
+    except (RunError, KeyboardInterrupt):
+        keep = out is not None
+        raise
+    finally:
+        if not keep:
+            parent.clear(name)

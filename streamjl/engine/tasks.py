@@ -1,0 +1,132 @@
+"""The tasks that workers run. Each writes whole files of its own, so each may run twice."""
+
+import contextlib
+import functools
+import hashlib
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamjl.embeddings.base import operator
+from streamjl.engine import passes
+from streamjl.engine.job import Job
+from streamjl.errors import RunError
+from streamjl.partial import Partial
+from streamjl.sources.base import Tally, Visit
+from streamjl.store import layout, ledger
+from streamjl.store.layout import Rows
+from streamjl.store.ledger import Stretch
+
+
+class Outcome(NamedTuple):
+    """With a target, the sums and rows are in the output, and only the counts travel."""
+
+    stretch: Stretch
+    tally: Tally
+    partial: Partial | None = None
+    rows: Rows | None = None
+
+
+def stamp(job: Job, task: int, stop: threading.Event | None = None) -> int:
+    """A digest of the sizes and times of what a task reads."""
+    text = repr(job.source.stamps(passes.boxes(job, task))).encode()
+    return int.from_bytes(hashlib.blake2b(b"%d%s" % (task, text), digest_size=8).digest())
+
+
+def compute(job: Job, task: int, stop: threading.Event | None = None) -> Outcome:
+    """Read and sketch one strip of one band."""
+    partial, visit = job.zeros(task), Visit(job.missing_chunks)
+    if job.target:
+        visit.tally.stamp = stamp(job, task)
+    with one_blas_thread() if operator(job.embedding).uses_blas else contextlib.nullcontext():
+        for _ in passes.run(job, task, partial, visit):
+            if stop and stop.is_set():
+                raise RunError("the run was stopped")
+    visit.tally.entries_skipped = partial.skipped
+    return _settle(job, Stretch(task, task + 1), visit.tally, partial)
+
+
+def join(job: Job, children: list[Outcome], stop: threading.Event | None = None) -> Outcome:
+    """Add up adjacent stretches, from left to right."""
+    stretch = Stretch(children[0].stretch.start, children[-1].stretch.stop)
+    tally = sum((child.tally for child in children), Tally())
+    if job.target and ledger.recall(job.target.files, stretch):  # this task has run before
+        outcome = Outcome(stretch, tally)
+    elif stretch.size > job.tiling.strips:
+        outcome = _settle(job, stretch, tally, None)
+    else:
+        total = job.zeros(stretch.start)
+        for child in children:
+            total.absorb(child.partial or _recall(job, child.stretch))
+        outcome = _settle(job, stretch, tally, total)
+    if job.target:
+        for child in children:
+            job.target.files.delete(child.stretch.key)
+    return outcome
+
+
+def _arrays(partial: Partial) -> list[Any]:
+    return [partial.squares, partial.largest, partial.observed, partial.sums]
+
+
+def _recall(job: Job, stretch: Stretch) -> Partial:
+    assert job.target is not None
+    found = ledger.recall(job.target.files, stretch)
+    if found is None:
+        job.target.check()
+        raise RunError(
+            f"{job.target.files.describe(stretch.key)} is gone; is another run at work there?"
+        )
+    rows = found[1].size // (3 + job.embedding.m)
+    *statistics, sums = np.split(found[1], [rows, 2 * rows, 3 * rows])
+    top = job.tiling.rows_of(stretch.start).start
+    return Partial(job.embedding, job.nan, top, sums.reshape(rows, -1), *statistics)
+
+
+def _settle(job: Job, stretch: Stretch, tally: Tally, partial: Partial | None) -> Outcome:
+    """Turn a whole band's sums into rows; then store the result, or hand it back."""
+    rows = None
+    if partial and stretch.size == job.tiling.strips:
+        partial.cover(job.offset, job.offset + job.source.n)
+        partial, rows = None, partial.finish(job.source.dtype)
+    if job.target:
+        job.target.check()
+        if rows:
+            band = stretch.start // job.tiling.strips
+            layout.write_chunk(job.target.files, band, job.tiling.band, rows)
+        ledger.record(job.target.files, stretch, tally, _arrays(partial) if partial else [])
+    if rows and job.scratch:
+        job.scratch.clear(passes.scratch_folder(job, stretch.start))
+    return Outcome(stretch, tally) if job.target else Outcome(stretch, tally, partial, rows)
+
+
+class _BlasLimit:
+    """BLAS's thread count belongs to the process, so the last task to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+one_blas_thread = _BlasLimit()

@@ -1,0 +1,1 @@
+"""Bytes under keys: folders, zips and object stores behind one small interface."""

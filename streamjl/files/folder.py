@@ -1,0 +1,141 @@
+"""A folder on a local or mounted disk, read in the calling thread."""
+
+import contextlib
+import functools
+import itertools
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from io import FileIO
+from typing import TYPE_CHECKING, Any
+
+from streamjl.errors import InputError
+from streamjl.files.base import Bytes, Files, Room, Span
+
+if TYPE_CHECKING:
+    from zarr.storage import StorePath
+
+PARTIAL = ".partial"
+"""Ends the name of a file that is being written."""
+
+
+class Folder(Files):
+    def __init__(self, path: str, name: str | None = None) -> None:
+        self.address = path
+        self.name = path if name is None else name
+
+    def child(self, path: str) -> "Folder":
+        return Folder(os.path.join(self.address, path), self.describe(path)) if path else self
+
+    def zarr_path(self) -> "StorePath":
+        from zarr.storage import LocalStore, StorePath
+
+        return StorePath(LocalStore(self.address, read_only=True))
+
+    def _path(self, key: str) -> str:
+        return f"{self.address}/{key}"
+
+    def read_many(
+        self, requests: Sequence[tuple[str, Span]], room: Room | None = None
+    ) -> Iterator[Bytes | None]:
+        for key, group in itertools.groupby(requests, lambda request: request[0]):
+            file = self._attempt("read", key, functools.partial(_open, self._path(key)))
+            if file is None:
+                yield from (None for _ in group)
+                continue
+            with file:
+                for _, span in group:
+                    yield self._attempt("read", key, functools.partial(_read, file, span, room))
+
+    def write(self, key: str, data: Bytes) -> None:
+        self._attempt("write", key, lambda: _write(self._path(key), data))
+
+    def delete(self, key: str) -> None:
+        def remove() -> None:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(self._path(key))
+
+        self._attempt("remove", key, remove)
+
+    def clear(self, path: str) -> None:
+        folder = self._path(path)
+        self._attempt("remove", path, lambda: os.path.isdir(folder) and shutil.rmtree(folder))
+
+    def move(self, key: str, to: str) -> None:
+        self._attempt("move", key, lambda: os.replace(self._path(key), self._path(to)))
+
+    def names(self, path: str = "") -> Iterator[str]:
+        if os.path.isdir(self._path(path)):
+            with self._attempt("list", path, lambda: os.scandir(self._path(path))) as entries:
+                yield from (entry.name for entry in entries)
+
+    def stamps(self, keys: Sequence[str]) -> list[Any]:
+        return self._attempt("read", "", lambda: [stamp(self._path(key)) for key in keys])
+
+    def free_bytes(self) -> int:
+        """On the disk that holds the folder, or would."""
+        path = self.address
+        while not os.path.exists(path):
+            path = os.path.dirname(path)
+        return shutil.disk_usage(path).free
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Make the folder and hold it against other runs. The lock ends with the process."""
+        self._attempt("create", "", lambda: os.makedirs(self.address, exist_ok=True))
+        if os.name != "posix":
+            yield
+            return
+        import fcntl
+
+        handle = self._attempt("open", "", lambda: os.open(self.address, os.O_RDONLY))
+        try:
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"another run is writing to {self.name}. Wait for it") from None
+            except OSError:
+                pass  # a file system without locks; each task still checks whose output it is
+            yield
+        finally:
+            os.close(handle)
+
+
+def stamp(path: str) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+def _open(path: str) -> FileIO | None:
+    try:
+        return FileIO(path)
+    except (FileNotFoundError, NotADirectoryError):
+        if os.path.islink(path):  # as git-annex leaves for data that was not fetched
+            raise OSError("it is a link to a file that is not there") from None
+        return None
+
+
+def _read(file: FileIO, span: Span, room: Room | None) -> Bytes:
+    start, length = span or (0, os.fstat(file.fileno()).st_size)
+    file.seek(start if start >= 0 else max(os.fstat(file.fileno()).st_size + start, 0))
+    buffer, filled = room(length) if room else bytearray(length), 0
+    while filled < length and (count := file.readinto(memoryview(buffer)[filled:])):
+        filled += count
+    return buffer if filled == length else buffer[:filled]
+
+
+def _write(path: str, data: Bytes) -> None:
+    partial = f"{path}.{uuid.uuid4().hex}{PARTIAL}"
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    try:
+        with open(partial, "wb") as file:
+            file.write(data)
+        os.replace(partial, path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            os.unlink(partial)
+        raise

@@ -1,0 +1,170 @@
+"""From a path, a URL or a zarr store to `Files`, with any credentials set apart."""
+
+import base64
+import functools
+import os
+import re
+import zipfile
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+from urllib.parse import parse_qsl, unquote
+
+from streamjl.errors import InputError
+from streamjl.files.base import Files
+from streamjl.files.folder import Folder, stamp
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
+
+Options = Mapping[str, Any] | None
+
+_URL = re.compile(r"([a-z][a-z0-9+]+)://(.*)", re.IGNORECASE | re.DOTALL)
+_EXTRAS = {"s3": "s3", "gs": "gcs", "gcs": "gcs", "http": "http", "https": "http"}
+METADATA = "zarr.json", ".zarray", ".zgroup"
+
+
+def scheme_of(place: Any) -> str | None:
+    """The scheme of a URL that is not a local path."""
+    match = _URL.fullmatch(place) if isinstance(place, str) else None
+    return match[1].lower() if match and match[1].lower() != "file" else None
+
+
+def local_path(place: str | os.PathLike[str]) -> str:
+    path = os.fspath(place)
+    if not path:
+        raise InputError("the path is empty")
+    path = unquote(path.removeprefix("file://")) if path.startswith("file://") else path
+    return os.path.realpath(os.path.expanduser(path))
+
+
+def locate(place: Any, options: Options = None) -> Files:
+    """The files at a path or URL, or in a zarr store. Nothing is read yet."""
+    if scheme := scheme_of(place):
+        return _from_url(scheme, place.partition("://")[2], dict(options or {}))
+    if isinstance(place, str | os.PathLike):
+        return Folder(local_path(place), os.fspath(place))
+    return _from_store(place)
+
+
+def locate_input(place: Any, options: Options = None) -> Files:
+    """As `locate`, but a zip, or a path that goes on inside one, is opened."""
+    files = locate(place, options)
+    if not isinstance(files, Folder):
+        return files
+    path = files.address
+    while not os.path.exists(path):
+        path = os.path.dirname(path)
+    if not (os.path.isfile(path) and zipfile.is_zipfile(path)):
+        return files
+    archive = _from_zip(path, files.name)
+    if not any(archive.read(name) is not None for name in METADATA):
+        tops = [name for name in archive.names() if name not in ("__MACOSX", ".DS_Store")]
+        inside = files.address[len(path) + 1 :].partition(os.sep)[0]
+        if len(tops) == 1 and tops[0] != inside:
+            archive = archive.child(tops[0])
+    found = archive.child(files.address[len(path) + 1 :].replace(os.sep, "/"))
+    found.name = files.name
+    return found
+
+
+def _from_zip(path: str, name: str) -> Files:
+    from streamjl.files.stored import Stored
+
+    version = stamp(path)
+    return Stored(functools.partial(_zip_store, path, version), name, f"{path}{version}")
+
+
+@functools.lru_cache(maxsize=4)
+def _zip_store(path: str, version: Any) -> "Store":
+    from zarr.core.sync import sync
+    from zarr.storage import ZipStore
+
+    return sync(ZipStore.open(path, mode="r"))
+
+
+def _from_store(store: Any) -> Files:
+    from zarr.abc.store import Store
+    from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
+
+    from streamjl.files.stored import Stored
+
+    if isinstance(store, StorePath):
+        return _from_store(store.store).child(store.path)
+    if not isinstance(store, Store):
+        raise InputError(f"expected a path, a URL or a zarr store, not {type(store).__name__}")
+    if type(store) is LocalStore:  # a subclass may have changed what a read does
+        return locate(store.root)
+    if type(store) is ZipStore and store.read_only:
+        return _from_zip(local_path(store.path), str(store.path))
+    name, secrets = f"<{type(store).__name__}>", []
+    if isinstance(store, FsspecStore):
+        protocol = store.fs.protocol if isinstance(store.fs.protocol, str) else store.fs.protocol[0]
+        scheme, _, rest = store.path.rpartition("://")
+        rest, user, password, query = _split(rest)
+        name = f"{scheme or protocol}://{rest}"
+        secrets = _secrets([store.fs.storage_options, user, password, query])
+    portable = name.partition("://")[0] in _EXTRAS
+    return Stored(functools.partial(_same, store), name, name, portable=portable, secrets=secrets)
+
+
+def _same(store: "Store") -> "Store":
+    return store
+
+
+def _split(rest: str) -> tuple[str, str, str, str]:
+    """What follows a URL's scheme, as its public part, user, password and query."""
+    # A secret key may hold a slash, so a colon that starts no port marks it.
+    match = re.match(r"([^/:@?]*)(?::(?!\d+/)([^@]*))?@", rest)
+    user, password = (match[1], match[2] or "") if match else ("", "")
+    public, _, query = rest[match.end() if match else 0 :].partition("?")
+    return public.rstrip("/"), user, password, query
+
+
+def _secrets(value: Any) -> list[str]:
+    def strings(value: Any) -> Iterator[str]:
+        if isinstance(value, Mapping):
+            value = [v for k, v in value.items() if "region" not in k and k != "endpoint_url"]
+        if isinstance(value, str):
+            yield value
+        elif isinstance(value, list | tuple):
+            for item in value:
+                yield from strings(item)
+
+    return sorted({text for text in strings(value) if len(text) > 3}, key=len, reverse=True)
+
+
+def _from_url(scheme: str, rest: str, options: dict[str, Any]) -> Files:
+    from streamjl.files.stored import Stored
+
+    rest, user, password, query = _split(rest)
+    url = f"{scheme}://{rest}"
+    if _EXTRAS.get(scheme) == "http":
+        if user:
+            token = base64.b64encode(f"{unquote(user)}:{unquote(password)}".encode()).decode()
+            options["headers"] = {**options.get("headers", {}), "Authorization": f"Basic {token}"}
+        if query:
+            options["params"] = dict(parse_qsl(query))
+    elif scheme == "s3" and user and not query:
+        options |= {"key": unquote(user), "secret": unquote(password)}
+    elif user or query:
+        raise InputError(f"{url} takes its credentials and settings as storage options")
+    secrets = _secrets([options, user, password, [p.partition("=")[2] for p in query.split("&")]])
+    opener = functools.partial(_url_store, url, options)
+    return Stored(opener, url, url, portable=scheme != "memory", secrets=secrets)
+
+
+def _url_store(url: str, options: dict[str, Any]) -> "Store":
+    from zarr.storage import FsspecStore
+
+    scheme = url.partition("://")[0]
+    try:
+        import fsspec
+
+        fsspec.get_filesystem_class(scheme)
+    except ImportError as error:
+        extra = f"Install streamjl's '{_EXTRAS[scheme]}' extra" if scheme in _EXTRAS else error
+        raise InputError(f"{scheme}:// needs a package that is missing. {extra}") from None
+    except ValueError:
+        raise InputError(f"{url} has an unknown scheme; s3, gs and https are read") from None
+    # A cached listing would hide what another process has written since.
+    return FsspecStore.from_url(url, storage_options={"use_listings_cache": False, **options})

@@ -1,0 +1,1 @@
+"""Whole jobs that are built on `sketch`: merging, verifying, and making data to try it on."""

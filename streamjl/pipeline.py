@@ -1,0 +1,240 @@
+"""`sketch`: ties a source, the engine and the store together."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from streamjl.embeddings.base import Embedding, check_embedding, fit
+from streamjl.engine import runner
+from streamjl.engine.job import Job
+from streamjl.engine.pools import Pool, open_pool
+from streamjl.engine.resuming import earlier_work, with_scratch_intact
+from streamjl.engine.scratch import check_room, scratch_space
+from streamjl.engine.stream import sketch_stream
+from streamjl.engine.tiling import DEFAULT_MEMORY, tile
+from streamjl.errors import InputError, one_of, warn, whole_number
+from streamjl.files.base import Files
+from streamjl.files.locate import Options, locate, scheme_of
+from streamjl.partial import NAN_POLICIES
+from streamjl.progress import Report, reporter
+from streamjl.result import Sketch
+from streamjl.sources.base import MISSING_CHUNKS, Tally
+from streamjl.sources.labels import Labels
+from streamjl.sources.opening import Reading, is_stream, no_chunks, open_source
+from streamjl.store import ledger
+from streamjl.store.contents import Contents, Draft, open_contents
+from streamjl.store.layout import Manifest, Rows, stack
+from streamjl.store.output import claim, locate_output
+from streamjl.units import check_fits, parse_bytes
+
+
+def sketch(
+    source: Any,
+    embedding: Embedding,
+    out: Any = None,
+    *,
+    array: str | None = None,
+    vector_axis: int | str | None = 0,
+    along: Literal["rows", "columns"] | None = None,
+    offset: int | None = None,
+    nan: str = "error",
+    missing_chunks: str = "warn",
+    workers: int | None = None,
+    client: Any = None,
+    memory: int | str | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: Report | bool | None = None,
+    raw: bool = False,
+    missing_value: float | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    out_storage_options: Mapping[str, Any] | None = None,
+) -> Sketch:
+    """Shrink each vector of `source` to m numbers, in one pass.
+
+    source
+        A path or URL, an array of any kind, or an iterable of chunks.
+    out
+        A folder or an object store. With it, neither input nor output has to fit in memory, and
+        the same call resumes a run that was cut short.
+    array, vector_axis
+        The array inside a group, and the axis (number or name) that counts the vectors. The
+        others are flattened in C order; None makes the whole array one vector.
+    along
+        For an iterable: whether each chunk brings new vectors ("rows") or their next "columns".
+    offset
+        The source holds the coordinates from here on of longer vectors.
+    nan
+        For NaN, infinite and masked entries: "error", "zero" (skip them) or "propagate".
+    missing_chunks
+        For absent chunks, which read as the fill value: "warn", "error" or "fill".
+    workers, client, memory
+        Threads, or a `distributed.Client` (by default the active one); and the budget of each
+        thread, such as "512MiB" (by default 1 GiB).
+    scratch
+        Where `AilonLiberty` keeps a vector that is beyond the budget; by default inside `out`.
+    progress
+        True for a bar, or a function of (bytes done, total bytes).
+    raw, missing_value
+        Ignore the CF attributes that pack and mask values; a stored value that means "missing".
+    storage_options, out_storage_options
+        For fsspec. The first serves the output too, unless the source is another kind of URL.
+
+    >>> import numpy as np, streamjl as sj
+    >>> sj.sketch(np.ones((5, 40, 30)), sj.SRHT(m=64)).values.shape
+    (5, 64)
+    """
+    missing_chunks = one_of("missing_chunks", missing_chunks, MISSING_CHUNKS)
+    how = Reading(array, vector_axis, raw, missing_value, missing_chunks, storage_options)
+    workers = None if workers is None else whole_number("workers", workers, 1, 2**16)
+
+    def options_for(place: Any) -> Options:
+        shared = scheme_of(source) in (None, scheme_of(place))
+        return storage_options if out_storage_options is None and shared else out_storage_options
+
+    with reporter(progress, "sketching") as report:
+        if is_stream(source):
+            if (array, vector_axis, missing_value) != (None, 0, None):
+                raise InputError("array, vector_axis and missing_value do not apply to an iterable")
+            nan = one_of("nan", nan, NAN_POLICIES)
+            files = None if out is None else locate_output(out, options_for(out))
+            stream = source, check_embedding(embedding), along, offset, nan, report
+            return Sketch(_from_stream(stream, files, overwrite))
+        if along is not None:
+            raise InputError("along is for an iterable of chunks; for an array, use vector_axis")
+        run = prepare(source, embedding, how, offset=offset, nan=nan, memory=memory)
+        files = None if out is None else locate_output(out, options_for(out), [run.root])
+        room = None if scratch is None else locate(scratch, options_for(scratch))
+        check_room(run.job, room, files)
+        portable = run.job.source.portable and all(f.portable for f in (files, room) if f)
+        with open_pool(workers, client, portable) as pool:
+            pool.check(run.job)
+            if files is None:
+                return Sketch(run.in_memory(pool, room, report))
+            return Sketch(run.to_store(files, overwrite, pool, room, report))
+
+
+def _from_stream(stream: tuple[Any, ...], files: Files | None, overwrite: bool) -> Contents:
+    if files is None:
+        draft: Draft = sketch_stream(*stream)
+        arrays = stack(list(draft.blocks))
+        return Contents(replace(draft.manifest, vectors=len(arrays["sketch"])), arrays)
+    with claim(files, overwrite) as output:
+        output.check_free()  # before a stream that cannot be read twice is touched
+        output.write_all(*sketch_stream(*stream))
+    return open_contents(files)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A job that has been checked and planned, and has written nothing."""
+
+    job: Job
+    labels: Labels | None
+    root: Files | None
+
+    def manifest(self, job: Job, identity: dict[str, Any] | None = None) -> Manifest:
+        source, ranges = job.source, ((job.offset, job.offset + job.source.n),)
+        origin = identity and identity | {"nan": job.nan}
+        return Manifest(
+            job.embedding,
+            source.rows,
+            source.dtype.name,
+            ranges,
+            False,
+            origin,
+            job.tiling.to_dict(),
+        )
+
+    def in_memory(self, pool: Pool, scratch: Files | None, report: Report) -> Contents:
+        job, count = self.job, self.job.source.rows
+        nbytes = count * job.embedding.m * job.source.dtype.itemsize
+        check_fits(nbytes, f"a sketch of {count:,} vectors", "Give out, to write it to disk")
+        arrays = {
+            name: np.empty((count, *empty.shape[1:]), empty.dtype)
+            for name, empty in job.no_rows().items()
+        }
+
+        def deliver(where: slice, rows: Rows) -> None:
+            for name, values in rows.items():
+                arrays[name][where] = values
+
+        with scratch_space(job, scratch, None) as space:
+            job = replace(job, scratch=space)
+            if space:
+                pool.check(job)
+            tally = runner.run(job, pool, [], report, deliver)
+        self._review(tally)
+        labels = None if self.labels is None else self.labels[0:count]
+        return Contents(
+            replace(self.manifest(job), tally=asdict(tally), complete=True), arrays, labels
+        )
+
+    def to_store(
+        self, files: Files, overwrite: bool, pool: Pool, scratch: Files | None, report: Report
+    ) -> Contents:
+        identity = self.job.source.identity()
+        with claim(files, overwrite) as output:
+            job, done = earlier_work(self.job, self.manifest(self.job, identity), output, pool)
+            if done and output.prior and output.prior.complete:
+                files.clear(ledger.WORK)
+                self._review(done[0].tally)
+                return open_contents(files)
+            manifest = self.manifest(job, identity)
+            job = replace(job, target=output.begin(manifest, resume=bool(done)))
+            with scratch_space(job, scratch, output.files) as space:
+                job = replace(job, scratch=space)
+                pool.check(job)
+                done = with_scratch_intact(job, done)
+                ledger.keep_only(output.files, [outcome.stretch for outcome in done])
+                tally = runner.run(job, pool, done, report, lambda where, rows: None)
+            self._review(tally)
+            manifest = replace(manifest, tally=asdict(tally))
+            output.commit(manifest, job.no_rows(), job.tiling.band, self.labels)
+        return open_contents(files)
+
+    def _review(self, tally: Tally) -> None:
+        """Say what the counts show."""
+        source, policy = self.job.source, self.job.missing_chunks
+        if tally.chunks_absent and policy != "fill":
+            if not tally.chunks_found and self.job.tiling.style != "gather":
+                raise no_chunks(source)
+            total = tally.chunks_absent + tally.chunks_found
+            found = f"{tally.chunks_absent:,} of {total:,} chunks of {source.name} are absent"
+            if policy == "error":
+                raise InputError(f"{found}, as an earlier run into this output found")
+            warn(
+                f"{found}, and were read as the fill value. If that is meant, "
+                "missing_chunks='fill' (--missing-chunks fill) is quiet"
+            )
+        if tally.suspect_entries:
+            warn(
+                f"{tally.suspect_entries:,} entries of {source.name} equal its fill value "
+                f"{source.suspect:g}, which looks like a missing-value marker, and were sketched "
+                f"as data. To skip them: missing_value={source.suspect:g} and nan='zero' "
+                f"(--missing-value {source.suspect:g} --nan zero). If they are data: raw=True (--raw)"
+            )
+
+
+def prepare(
+    source: Any,
+    embedding: Embedding,
+    how: Reading,
+    *,
+    offset: int | None,
+    nan: str,
+    memory: int | str | None,
+) -> Run:
+    nan = one_of("nan", nan, NAN_POLICIES)
+    budget = DEFAULT_MEMORY if memory is None else parse_bytes("memory", memory)
+    check_embedding(embedding)
+    opened = open_source(source, how)
+    if opened.source.n == 0:
+        raise InputError(f"the vectors of {opened.source.name} have length 0")
+    embedding, start = fit(embedding, opened.source.n, offset), int(offset or 0)
+    tiling = tile(opened.source, embedding, start, budget)
+    job = Job(opened.source, embedding, tiling, start, nan, how.missing_chunks)
+    return Run(job, opened.labels, opened.root)

@@ -1,0 +1,186 @@
+"""A sketch, and the questions that it answers."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from streamjl import queries as answer
+from streamjl.embeddings.base import Embedding
+from streamjl.errors import InputError
+from streamjl.files.locate import locate_input
+from streamjl.kernels.compile import Array
+from streamjl.stats.estimate import Estimate
+from streamjl.stats.neighbors import Neighbors
+from streamjl.store.contents import Contents, StoredArray, added, open_contents
+from streamjl.store.output import claim, locate_output
+
+
+class Sketch:
+    """m numbers for each vector. Made by `sketch`, `open`, `merge` or an `Accumulator`.
+
+    Every query takes these keywords.
+
+    relative_noise
+        σ in x̃ = x + σ‖x‖r, with r standard normal.
+    noise_std
+        τ in x̃ = x + τr: one number, or one for each vector. With two sketches, `other_noise_std`
+        gives the second one's, if it differs.
+    confidence
+        The chance that each interval covers the truth.
+    nu
+        A bound on ν = ‖x‖∞/‖x‖₂ of every clean vector, and of every difference that is asked about.
+
+    >>> import numpy as np, streamjl as sj
+    >>> clean = np.zeros((2, 100_000)); clean[:, 0] = 30, 40
+    >>> noisy = clean + 0.1 * np.random.default_rng(0).standard_normal(clean.shape)
+    >>> norms = sj.sketch(noisy, sj.SRHT(m=4096)).squared_norms(noise_std=0.1).sqrt()
+    >>> (norms.low < [30, 40]) & ([30, 40] < norms.high)
+    array([ True,  True])
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    @functools.cached_property
+    def values(self) -> Any:
+        """`(vectors, m)`: a NumPy array, or a zarr array for a sketch on disk."""
+        values = self._contents.arrays["sketch"]
+        return values.node.open_array() if isinstance(values, StoredArray) else values
+
+    @property
+    def embedding(self) -> Embedding:
+        return self._contents.manifest.embedding
+
+    @functools.cached_property
+    def labels(self) -> Array | None:
+        """The vectors' names, times or coordinates, if the source had them."""
+        labels = self._contents.labels
+        return None if labels is None else labels[0 : len(self)]
+
+    def __len__(self) -> int:
+        return self._contents.manifest.vectors
+
+    def __repr__(self) -> str:
+        place = f" at {self._contents.files.name}" if self._contents.files else ""
+        return f"<Sketch of {len(self)} vectors by {self.embedding}{place}>"
+
+    def save(
+        self,
+        path: Any,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the sketch to a folder or an object store, where `open` finds it."""
+        held = self._contents
+        with claim(locate_output(path, storage_options, [held.files]), overwrite) as output:
+            output.write_all(held.manifest, held.blocks(), held.labels)
+
+    def squared_norms(
+        self,
+        *,
+        relative_noise: float | None = None,
+        noise_std: ArrayLike | None = None,
+        confidence: float = 0.95,
+        nu: float | None = None,
+        exact: bool = False,
+    ) -> Estimate:
+        """‖x‖² of each clean vector. With `exact`, from the stored ‖x̃‖² instead of the sketch."""
+        given = answer.Assumptions(relative_noise, noise_std, confidence, nu)
+        return answer.squared_norms(self._contents, given, exact)
+
+    def total_squared_norm(
+        self,
+        *,
+        relative_noise: float | None = None,
+        noise_std: ArrayLike | None = None,
+        confidence: float = 0.95,
+        nu: float | None = None,
+        exact: bool = False,
+    ) -> Estimate:
+        """Σ‖x‖². The vectors share one S, so the interval does not shrink with their number."""
+        given = answer.Assumptions(relative_noise, noise_std, confidence, nu)
+        return answer.total_squared_norm(self._contents, given, exact)
+
+    def squared_distances(
+        self,
+        other: "Sketch | None" = None,
+        *,
+        relative_noise: float | None = None,
+        noise_std: ArrayLike | None = None,
+        other_noise_std: ArrayLike | None = None,
+        confidence: float = 0.95,
+        nu: float | None = None,
+    ) -> Estimate:
+        """‖x − y‖² of the clean vectors, `(len(self), len(other))`; `other` defaults to self."""
+        given = answer.Assumptions(relative_noise, noise_std, confidence, nu)
+        return answer.all_pairs(
+            self._contents, self._second(other), given, other_noise_std, distances=True
+        )
+
+    def inner_products(
+        self,
+        other: "Sketch | None" = None,
+        *,
+        relative_noise: float | None = None,
+        noise_std: ArrayLike | None = None,
+        other_noise_std: ArrayLike | None = None,
+        confidence: float = 0.95,
+        nu: float | None = None,
+    ) -> Estimate:
+        """⟨x, y⟩ of the clean vectors, `(len(self), len(other))`; `other` defaults to self."""
+        given = answer.Assumptions(relative_noise, noise_std, confidence, nu)
+        return answer.all_pairs(
+            self._contents, self._second(other), given, other_noise_std, distances=False
+        )
+
+    def neighbors(
+        self,
+        k: int,
+        queries: "Sketch | None" = None,
+        *,
+        relative_noise: float | None = None,
+        noise_std: ArrayLike | None = None,
+        other_noise_std: ArrayLike | None = None,
+        confidence: float = 0.95,
+        nu: float | None = None,
+    ) -> Neighbors:
+        """The k vectors of this sketch that are nearest to each query, after the noise correction.
+
+        The queries default to the sketch's own vectors, none of which is its own neighbour.
+        """
+        given = answer.Assumptions(relative_noise, noise_std, confidence, nu)
+        return answer.neighbors(self._contents, self._second(queries), k, given, other_noise_std)
+
+    def _second(self, other: "Sketch | None") -> Contents | None:
+        """None where the other sketch is this one, and so has the very same noise."""
+        if other is None or other is self:
+            return None
+        mine, theirs = self._contents.files, contents_of(other).files
+        same = mine and theirs and mine.portable and mine.address == theirs.address
+        return None if same else contents_of(other)
+
+    def _signed_sum(self, other: "Sketch", sign: int) -> "Sketch":
+        return Sketch(added([self._contents, other._contents], [1, sign]).in_memory())
+
+    def __add__(self, other: "Sketch") -> "Sketch":
+        return self._signed_sum(other, 1) if isinstance(other, Sketch) else NotImplemented
+
+    def __sub__(self, other: "Sketch") -> "Sketch":
+        return self._signed_sum(other, -1) if isinstance(other, Sketch) else NotImplemented
+
+
+def contents_of(sketch: Sketch) -> Contents:
+    if not isinstance(sketch, Sketch):
+        raise InputError(
+            f"expected a Sketch, not {type(sketch).__name__}. Make one with sj.sketch, using the "
+            "same embedding"
+        )
+    return sketch._contents
+
+
+def open(path: Any, *, storage_options: Mapping[str, Any] | None = None) -> Sketch:
+    """The complete sketch in a folder, a zip or at a URL. Its values stay on disk."""
+    return Sketch(open_contents(locate_input(path, storage_options)))

@@ -1,0 +1,150 @@
+"""What the engine asks of a source, and what one task carries while it reads."""
+
+import math
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from streamjl.kernels.compile import Array, aligned_empty
+from streamjl.units import MIB
+
+Box: TypeAlias = tuple[slice, ...]
+"""A range on every axis, with both ends given."""
+Shape: TypeAlias = tuple[int, ...]
+
+MISSING_CHUNKS = "warn", "error", "fill"
+
+
+@dataclass
+class Tally:
+    """Counts that add up over tasks."""
+
+    bytes_read: int = 0
+    """Before compression."""
+    chunks_found: int = 0
+    chunks_absent: int = 0
+    entries_skipped: int = 0
+    suspect_entries: int = 0
+    """Equal to a fill value that looks like a missing-value marker."""
+    stamp: int = 0
+    """A sum of digests of the sizes and times of the files that were read."""
+
+    def __add__(self, other: "Tally") -> "Tally":
+        names = [count.name for count in fields(self)]
+        return Tally(*((getattr(self, n) + getattr(other, n)) % 2**64 for n in names))
+
+
+_kept = threading.local()
+
+
+@dataclass
+class Visit:
+    """One task's state: its policy, its counts, and memory that it uses again and again."""
+
+    missing_chunks: str = "warn"
+    tally: Tally = field(default_factory=Tally)
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    def buffer(self, name: str, shape: Shape, dtype: DTypeLike) -> Array:
+        """An array that is valid until this thread next asks for that name.
+
+        Fresh pages cost more than reading into them, so small buffers outlive the task.
+        """
+        nbytes = math.prod(shape) * np.dtype(dtype).itemsize
+        shelf = vars(_kept) if nbytes <= 16 * MIB else self.cache
+        if name not in shelf or shelf[name].size < nbytes:
+            shelf.pop(name, None)
+            shelf[name] = aligned_empty(nbytes + nbytes // 32, np.uint8)
+        room: Array = shelf[name][:nbytes].view(dtype).reshape(shape)
+        return room
+
+
+class Piece(NamedTuple):
+    row: int
+    start: int
+    """The coordinate of the first column."""
+    values: Any
+    """2-D, NumPy or CSR, and valid until the next piece is taken."""
+
+
+class Source(ABC):
+    """Vectors along the first axis of `shape`; the other axes are their coordinates, in C order."""
+
+    name: str
+    shape: Shape
+    chunks: Shape
+    """The least box that is read without waste."""
+    dtype: np.dtype[Any]
+    """Of the pieces and of the sketch."""
+    entry_bytes: float
+    """What an entry takes in the source, on average and before compression."""
+    memory_per_byte: float
+    """What a box takes in memory at most, for each byte of it in the source."""
+    portable: bool
+    """Whether a pickled copy can read the data from another process."""
+    suspect: float | None = None
+    """A fill value that looks like a missing-value marker, but is not declared as one."""
+
+    @property
+    def rows(self) -> int:
+        return self.shape[0]
+
+    @property
+    def n(self) -> int:
+        return math.prod(self.shape[1:])
+
+    @property
+    def nbytes(self) -> int:
+        return round(self.rows * self.n * self.entry_bytes)
+
+    @abstractmethod
+    def pieces(self, box: Box, visit: Visit) -> Iterator[Piece]:
+        """The entries of a box, each once."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any] | None:
+        """What tells this source from another, with `stamps`; None if a change would not show."""
+
+    @abstractmethod
+    def stamps(self, boxes: Iterable[Box]) -> list[Any]:
+        """Something that changes when the data in the boxes does."""
+
+    @abstractmethod
+    def check_reachable(self) -> None:
+        """Raise unless this process sees the data that was opened."""
+
+
+def box_shape(box: Box) -> Shape:
+    return tuple(part.stop - part.start for part in box)
+
+
+def runs(box: Box, shape: Shape) -> tuple[list[int], int]:
+    """Where the contiguous runs of a box start in the flattened `shape`, and their length."""
+    sizes, axis = box_shape(box), len(shape) - 1
+    while axis > 0 and sizes[axis] == shape[axis]:
+        axis -= 1
+    starts = [0]
+    for part, extent in zip(box[:axis], shape, strict=False):
+        starts = [start * extent + i for start in starts for i in range(part.start, part.stop)]
+    inner = math.prod(shape[axis + 1 :])
+    return [(s * shape[axis] + box[axis].start) * inner for s in starts], sizes[axis] * inner
+
+
+def boxes_of_range(start: int, stop: int, shape: Shape) -> Iterator[Box]:
+    """Boxes that make up a range of the flattened `shape`."""
+    while start < stop:
+        axis = next(
+            axis
+            for axis in range(len(shape))
+            if start % (inner := math.prod(shape[axis + 1 :])) == 0 and inner <= stop - start
+        )
+        index = [int(i) for i in np.unravel_index(start, shape)]
+        count = min((stop - start) // inner, shape[axis] - index[axis])
+        sizes = (1,) * axis + (count,) + shape[axis + 1 :]
+        yield tuple(slice(i, i + size) for i, size in zip(index, sizes, strict=True))
+        start += count * inner

@@ -1,0 +1,87 @@
+"""From a stored chunk to an array.
+
+Raw, zstd and blosc chunks are decoded in the calling thread, into memory that is reused.
+zarr-python decodes every other kind, as an array of one chunk.
+"""
+
+import math
+import struct
+from typing import Any
+
+import numcodecs
+import numpy as np
+
+from streamjl.files.base import Bytes
+from streamjl.kernels.compile import Array
+from streamjl.sources.base import Shape
+from streamjl.sources.nodes import array_from
+
+_DIRECT = {"zstd": numcodecs.Zstd(), "blosc": numcodecs.Blosc()}
+
+
+class Decoder:
+    """For chunks of `shape` under the codecs of some array metadata."""
+
+    def __init__(self, metadata: dict[str, Any], shape: Shape, dtype: np.dtype[Any]) -> None:
+        self.shape, self.dtype = shape, dtype
+        self.nbytes = math.prod(shape) * dtype.itemsize
+        self._metadata = {**metadata, "shape": list(shape), "attributes": {}}
+        if metadata["zarr_format"] == 2:
+            self._key = ".".join("0" * len(shape))
+            self._metadata |= {"dimension_separator": "."}
+            plain = not metadata.get("filters") and (metadata["order"] == "C" or len(shape) == 1)
+            compressors = [metadata["compressor"]["id"]] if metadata.get("compressor") else []
+        else:
+            self._key = "/".join("c" + "0" * len(shape))
+            self._metadata |= {
+                "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(shape)}},
+                "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            }
+            first, *rest = map(codec_parts, metadata["codecs"])
+            plain, compressors = first[0] == "bytes", [name for name, _ in rest]
+            if plain:
+                self.dtype = dtype.newbyteorder(">" if first[1].get("endian") == "big" else "<")
+        self._outermost = compressors[-1].removeprefix("numcodecs.") if compressors else None
+        self.raw = plain and not compressors
+        self._direct = plain and len(compressors) == 1 and self._outermost in _DIRECT
+
+    def decode(self, data: Bytes, room: Array) -> Array:
+        """The chunk, which is `room` where that saves an allocation. Raises if it is damaged.
+
+        Raw data may be the first rows only, as many as `room` has.
+        """
+        # Blosc trusts its header, and would read past the end of a chunk that is cut short.
+        if self._outermost == "blosc" and struct.unpack_from("<I", data, 12)[0] > len(data):
+            raise ValueError(f"it is cut short, at {len(data)} bytes")
+        if self.raw:
+            if len(data) != room.nbytes:
+                raise ValueError(f"it has {len(data)} bytes where {room.nbytes} should be")
+            return np.ndarray(room.shape, self.dtype, data)
+        if self._direct and self._stated_size(data) == self.nbytes:
+            _DIRECT[str(self._outermost)].decode(data, room)
+            return room
+        return self.decode_with_zarr(data)
+
+    def _stated_size(self, data: Bytes) -> int | None:
+        header = bytes(data[:18])
+        if self._outermost == "blosc":
+            return int.from_bytes(header[4:8], "little")
+        flags = header[4]  # a zstd frame, as in RFC 8878
+        single = flags >> 5 & 1
+        start, width = 6 - single + (0, 1, 2, 4)[flags & 3], (single, 2, 4, 8)[flags >> 6]
+        size = int.from_bytes(header[start : start + width], "little") + 256 * (width == 2)
+        return size if width else None
+
+    def decode_with_zarr(self, data: Bytes) -> Array:
+        from zarr.core.buffer import default_buffer_prototype
+        from zarr.storage import MemoryStore, StorePath
+
+        store = MemoryStore({self._key: default_buffer_prototype().buffer.from_bytes(bytes(data))})
+        return np.asarray(array_from(StorePath(store), self._metadata)[...])
+
+
+def codec_parts(codec: Any) -> tuple[str, dict[str, Any]]:
+    """The name and the configuration of a v3 codec."""
+    return (
+        (codec, {}) if isinstance(codec, str) else (codec["name"], codec.get("configuration", {}))
+    )

@@ -1,0 +1,266 @@
+"""A zarr array, chunk by chunk, so that an absent or damaged chunk is seen and named."""
+
+import functools
+import hashlib
+import itertools
+import json
+import math
+import operator
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from streamjl.embeddings.arrays import result_dtype
+from streamjl.errors import InputError, RunError
+from streamjl.files.base import Bytes, Span, join, reason
+from streamjl.kernels.compile import Array
+from streamjl.sources.base import Box, Shape, Visit, box_shape
+from streamjl.sources.codecs import Decoder, codec_parts
+from streamjl.sources.nodes import Node
+from streamjl.sources.reader import Reader
+
+_NO_CHUNK = 2**64 - 1
+"""In a shard's index."""
+_GAP = 256
+"""Bytes between two samples that are cheaper to read than to skip."""
+
+Place = tuple[str, Span]
+
+
+class ZarrReader(Reader):
+    def __init__(self, node: Node) -> None:
+        self.node, self.files, self.name = node, node.files, node.files.name
+        self.attrs, self.dims, self.portable = node.attrs, node.dims, node.files.portable
+        array, metadata = node.open_array(), node.metadata
+        result_dtype(array.dtype, self.name)
+        self.shape, self.fill = array.shape, array.fill_value
+        self.fill_marks_missing = node.key == ".zarray" and bool(self.dims)  # as xarray writes v2
+        self._key_of = _key_format(array.metadata.encode_chunk_key((0,) * array.ndim), array.ndim)
+
+        grid = metadata.get("chunk_grid", {}).get("configuration", {})
+        self._file_shape = self.chunks = tuple(grid.get("chunk_shape") or metadata["chunks"])
+        self._index: Decoder | None = None
+        codecs = [codec_parts(codec) for codec in metadata.get("codecs", [])]
+        if [name for name, _ in codecs] == ["sharding_indexed"]:
+            metadata = {**metadata, "codecs": codecs[0][1]["codecs"]}
+            self._read_shards_as(codecs[0][1])
+        self._decoder = Decoder(metadata, self.chunks, array.dtype)
+        self.dtype, self.ranged = self._decoder.dtype, self._decoder.raw
+        self._per_file = tuple(map(operator.floordiv, self._file_shape, self.chunks))
+
+    def _read_shards_as(self, sharding: dict[str, Any]) -> None:
+        self.chunks = tuple(sharding["chunk_shape"])
+        shape = (*map(operator.floordiv, self._file_shape, self.chunks), 2)
+        codecs = sharding["index_codecs"]
+        layout = {"zarr_format": 3, "node_type": "array", "data_type": "uint64", "fill_value": 0}
+        self._index = Decoder({**layout, "codecs": codecs}, shape, np.dtype("uint64"))
+        size = self._index.nbytes + 4 * sum(codec_parts(c)[0] == "crc32c" for c in codecs)
+        self._index_span = 0 if sharding.get("index_location") == "start" else -size, size
+
+    def _locate(self, index: Shape, visit: Visit) -> Place | None:
+        """Where a chunk would be; None if its shard says that it is absent."""
+        if self._index is None:
+            return self._key_of.format(*index), None
+        key = self._key_of.format(*map(operator.floordiv, index, self._per_file))
+        indexes = visit.cache.setdefault(self, {})
+        if key not in indexes:
+            data = self.files.read(key, self._index_span)
+            if len(indexes) >= 64:
+                del indexes[next(iter(indexes))]
+            indexes[key] = None if data is None else self._decode_index(key, data)
+        if indexes[key] is None:
+            return None
+        start, length = indexes[key][tuple(map(operator.mod, index, self._per_file))].tolist()
+        return None if start == _NO_CHUNK else (key, (start, length))
+
+    def _decode(self, decoder: Decoder, key: str, data: Bytes, room: Any) -> Array:
+        try:
+            return decoder.decode(data, room)
+        except MemoryError:
+            raise
+        except Exception as error:
+            if isinstance(error, ImportError) or "not available" in str(error):
+                raise self.node.unreadable(error) from None
+            raise self._damaged(key, reason(error)) from None
+
+    def _decode_index(self, key: str, data: Bytes) -> Array:
+        assert self._index is not None
+        return self._decode(self._index, key, data, np.empty(self._index.shape, np.uint64))
+
+    def _damaged(self, key: str, why: str) -> RunError:
+        return RunError(f"the chunk {self.files.describe(key)} is damaged: {why}. Restore it")
+
+    def _absent(self, index: Shape, visit: Visit, count: bool) -> Any:
+        """Apply the policy to an absent chunk, and give its value."""
+        if (self, "seen") not in visit.cache:  # a store that is out of sight has only absent chunks
+            self.check_reachable()
+            visit.cache[self, "seen"] = True
+        if visit.missing_chunks == "error":
+            key = self._key_of.format(*map(operator.floordiv, index, self._per_file))
+            inner = f"{list(index)} in the shard " if self._index else ""
+            raise InputError(
+                f"the chunk {inner}{self.files.describe(key)} is absent. Restore it, or read it "
+                f"as the fill value {self.fill} with missing_chunks='fill' (--missing-chunks fill)"
+            )
+        visit.tally.chunks_absent += count
+        return 0 if self.fill is None else self.fill
+
+    def read(self, box: Box, visit: Visit) -> Array:
+        out = visit.buffer("box", box_shape(box), self.dtype)
+        wanted = []
+        for overlap in itertools.product(*map(_overlaps, box, self.chunks)):
+            index, inside, part = zip(*overlap, strict=True)
+            first = not any(side.start for side in inside)  # so that each chunk is counted once
+            if place := self._locate(index, visit):
+                wanted.append((index, first, *self._narrowed(place, inside), out[part]))
+            else:
+                out[part] = self._absent(index, visit, first)
+
+        target = out
+
+        def room(size: int) -> Array:
+            """Raw bytes that fill their part of the box are read straight into it."""
+            if self.ranged and target.nbytes == size and target.flags.c_contiguous:
+                return target.reshape(-1).view(np.uint8)
+            return visit.buffer("stored", (size,), np.uint8)
+
+        stream = self.files.read_many([place for _, _, place, *_ in wanted], room)
+        for index, first, place, shape, inside, target in wanted:
+            data = next(stream)
+            if data is None:
+                target[...] = self._lost(index, place, visit, first)
+                continue
+            direct = target.shape == shape and target.flags.c_contiguous
+            space = target if direct else visit.buffer("chunk", shape, self.dtype)
+            chunk = self._decode(self._decoder, place[0], data, space)
+            visit.tally.chunks_found += first
+            visit.tally.bytes_read += chunk.nbytes
+            if len(wanted) == 1 and target.size == out.size:
+                return chunk[inside]
+            if chunk is not target:
+                target[...] = chunk[inside]  # NumPy skips a copy onto itself
+        return out
+
+    def _narrowed(self, place: Place, inside: Box) -> tuple[Place, Shape, Box]:
+        """What to read for part of a chunk, its shape, and where the part is in that."""
+        count = inside[0].stop - inside[0].start
+        if not self.ranged or count == self.chunks[0]:
+            return place, self.chunks, inside
+        step = self._decoder.nbytes // self.chunks[0]
+        place = _within(place, inside[0].start * step, count * step)
+        return place, (count, *self.chunks[1:]), (slice(0, count), *inside[1:])
+
+    def _lost(self, index: Shape, place: Place, visit: Visit, count: bool) -> Any:
+        """The value of a chunk whose file was not there."""
+        if self._index:
+            raise self._damaged(place[0], "it has gone since its index was read")
+        return self._absent(index, visit, count)
+
+    def pick(self, points: tuple[Array, ...], visit: Visit) -> Array:
+        """Of raw chunks, only the bytes at the points are read."""
+        if not self.ranged:
+            return super().pick(points, visit)
+        size, numbers = self.dtype.itemsize, self._chunk_numbers(points)
+        inside = tuple(p % side for p, side in zip(points, self.chunks, strict=True))
+        offsets = np.ravel_multi_index(inside, self.chunks) * size
+        order = np.lexsort((offsets, numbers))
+        numbers, offsets = numbers[order], offsets[order]
+        opens = np.diff(numbers, prepend=-1) > 0
+        firsts = np.flatnonzero(opens | (np.diff(offsets, prepend=0) > _GAP))
+        counts = np.diff(firsts, append=offsets.size)
+        starts = offsets[firsts]
+        lengths = offsets[firsts + counts - 1] + size - starts
+
+        indices = self._chunk_indices(numbers[opens])
+        places = [self._locate(index, visit) for index in indices]
+        spans = list(
+            zip(
+                (opens.cumsum() - 1)[firsts].tolist(),
+                starts.tolist(),
+                lengths.tolist(),
+                strict=True,
+            )
+        )
+        stream = self.files.read_many(
+            [_within(place, *span) for chunk, *span in spans if (place := places[chunk])]
+        )
+        parts, absent = [], set()
+        for chunk, _, length in spans:
+            data = next(stream) if (place := places[chunk]) else None
+            if place is None or data is None:
+                fill = self._absent(indices[chunk], visit, chunk not in absent)
+                data = np.full(length // size, fill, self.dtype).tobytes()
+                absent.add(chunk)
+            elif len(data) != length:
+                raise self._damaged(place[0], "it is cut short")
+            else:
+                visit.tally.bytes_read += length
+            parts.append(data)
+        visit.tally.chunks_found += len(indices) - len(absent)
+        positions = (offsets + np.repeat(lengths.cumsum() - lengths - starts, counts)) // size
+        out = np.empty(offsets.size, self.dtype)
+        out[order] = np.frombuffer(b"".join(parts), self.dtype)[positions]
+        return out
+
+    def identity(self) -> dict[str, Any] | None:
+        if not self.portable:
+            return None
+        text = json.dumps([self.node.metadata, self.attrs], sort_keys=True)
+        return {"address": self.files.address, "digest": hashlib.sha256(text.encode()).hexdigest()}
+
+    def stamps(self, boxes: Iterable[Box]) -> list[Any]:
+        keys = (
+            self._key_of.format(*index)
+            for box in boxes
+            for index in itertools.product(*map(_touched, box, self._file_shape))
+        )
+        return self.files.stamps(list(dict.fromkeys(keys)))
+
+    def check_reachable(self) -> None:
+        found = self.files.read_json(self.node.key)
+        if json.dumps(found) != json.dumps(self.node.metadata):
+            state = "is not there" if found is None else "has changed since it was opened"
+            raise RunError(f"the array at {self.files.address} {state}")
+
+    @functools.cached_property
+    def has_chunks(self) -> bool:
+        """False only if a listing shows that no file has the name of a chunk."""
+        first = self._key_of.format(*[0] * len(self.shape))
+        if math.prod(self.shape) == 0 or self.files.read(first, (0, 1)) is not None:
+            return True
+        if self.files.address.startswith(("http://", "https://")):
+            return True
+        levels = [re.escape(part).replace(r"\{\}", r"\d+") for part in self._key_of.split("/")]
+
+        def search(path: str, depth: int) -> bool:
+            names = (name for name in self.files.names(path) if re.fullmatch(levels[depth], name))
+            return any(depth + 1 == len(levels) or search(join(path, n), depth + 1) for n in names)
+
+        return search("", 0)
+
+
+def _within(place: Place, start: int, length: int) -> Place:
+    key, span = place
+    return key, ((span[0] if span else 0) + start, length)
+
+
+def _key_format(first_key: str, ndim: int) -> str:
+    """A format string for chunk keys, from the key of the first chunk."""
+    return first_key.replace("0", "{}", ndim)
+
+
+def _touched(part: slice, size: int) -> range:
+    return range(part.start // size, -(-part.stop // size))
+
+
+def _overlaps(part: slice, size: int) -> list[tuple[int, slice, slice]]:
+    """The chunks that a range meets on one axis, and the overlap in the chunk and in the range."""
+    ends = (
+        (i, max(part.start, i * size), min(part.stop, (i + 1) * size)) for i in _touched(part, size)
+    )
+    return [
+        (i, slice(low - i * size, high - i * size), slice(low - part.start, high - part.start))
+        for i, low, high in ends
+    ]

@@ -1,0 +1,134 @@
+"""Distances and inner products of pairs of different vectors, whose noises are independent."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from streamjl.embeddings import Sampling
+from streamjl.embeddings.base import operator
+from streamjl.embeddings.operator import Numbers
+from streamjl.kernels.compile import Array
+from streamjl.stats.estimate import CALIBRATED, PROVED, weakest
+from streamjl.stats.norms import squared_norms, subtract_noise
+from streamjl.stats.question import Bounds, Question, Vectors
+from streamjl.stats.ratios import noisy_nu, over, sketch_ratio, with_noise
+
+
+def sketched_distances(a: Array, b: Array) -> Array:
+    """‖aᵢ − bⱼ‖² for all pairs of rows, in float64."""
+    # Centring keeps the digits that a large common mean would cancel.
+    finite = np.isfinite(a).all(axis=1)
+    centre = a[finite].mean(axis=0, dtype=np.float64) if finite.any() else np.zeros(a.shape[1])
+    a, b = a - centre, b - centre
+    out: Array = (-2 * a) @ b.T
+    out += np.einsum("ij,ij->i", a, a)[:, None]
+    out += np.einsum("ij,ij->i", b, b)
+    return np.maximum(out, 0, out=out)
+
+
+def noise_in(question: Question, x: Vectors) -> Numbers:
+    """An unbiased estimate of what each vector's noise adds to a squared distance."""
+    if not question.relative_noise:
+        return x.noise_energy
+    energy = question.relative_noise**2 * x.observed
+    return x.squares * energy / (1 + energy)
+
+
+def _needs_worst_case(question: Question) -> bool:
+    return question.level.strict or isinstance(question.embedding, Sampling)
+
+
+def _difference_nu(question: Question, x: Vectors, y: Vectors, apart: Numbers) -> Numbers:
+    """A bound on ν(x̃ − ỹ) from the stored largest entries."""
+    if question.level.strict:
+        return 1.0
+    variance = operator(question.embedding).tails(1.0).variance
+    at_least = apart / (1 + math.sqrt(variance / question.level.miss / question.level.picks))
+    largest = x.largest + y.largest
+    return np.where(largest == 0, 0.0, np.fmin(largest / np.sqrt(at_least), 1.0))
+
+
+def _indefinite(
+    question: Question, value: Numbers, plus: Numbers, nu: Numbers, dof: Numbers, noisy: bool
+) -> Bounds:
+    """Bounds on a form that is `plus` − `minus`, the sketched squares of orthogonal vectors.
+
+    Their errors are uncorrelated, so the half-widths add in quadrature. Noise acts on such a form
+    at worst as a second sketch with `dof` rows would.
+    """
+    ratio = sketch_ratio(question, nu, noisy)
+    if noisy:
+        ratio = with_noise(ratio, dof, 1.0, question.level)
+    down, minus = 1 - 1 / ratio.high, np.maximum(plus - value, 0)
+    return Bounds(
+        value - np.hypot(plus * down, over(minus, ratio.low) - minus),
+        value + np.hypot(over(plus, ratio.low) - plus, minus * down),
+        weakest(ratio.basis, CALIBRATED),
+    )
+
+
+def _known_noise(
+    question: Question, x: Vectors, y: Vectors, apart: Numbers, of_x: Numbers, of_y: Numbers
+) -> Bounds:
+    """Bounds on ‖x − y‖², given the energy of each vector's noise."""
+    variance = sum(np.where(e > 0, e / v.observed, 0.0) for e, v in ((of_x, x), (of_y, y)))
+    dof = np.where(variance > 0, (of_x + of_y) / variance, x.observed)
+    plain = replace(question, relative_noise=0.0)
+    return subtract_noise(plain, apart, of_x + of_y, dof, _difference_nu(question, x, y, apart))
+
+
+def squared_distances(
+    question: Question, x: Vectors, y: Vectors, apart: Numbers
+) -> tuple[Numbers, Bounds]:
+    """‖x − y‖² from `apart`, which is ‖Sx̃ − Sỹ‖²."""
+    of_x, of_y = noise_in(question, x), noise_in(question, y)
+    value, sigma = apart - of_x - of_y, question.relative_noise
+    if not sigma:
+        return value, _known_noise(question, x, y, apart, of_x, of_y)
+    if _needs_worst_case(question):
+        return value, _distances_by_union(question, x, y, apart)
+    # The value is a quadratic form in (Sx̃, Sỹ); `plus` is its positive eigenvalue.
+    kept = 1 / (1 + sigma**2 * x.observed) / (1 + sigma**2 * y.observed)
+    gram = np.maximum(x.squares * y.squares - (x.squares + y.squares - apart) ** 2 / 4, 0)
+    plus = (value + np.sqrt(value**2 + 4 * (1 - kept) * gram)) / 2
+    dof = np.minimum(x.observed, y.observed)
+    halved = replace(question, relative_noise=sigma / math.sqrt(2))  # ‖x − y‖² ≤ 2‖x‖² + 2‖y‖²
+    nu = np.fmin(_difference_nu(question, x, y, apart), noisy_nu(halved, dof, True))
+    return value, _indefinite(question, value, plus, nu, dof, noisy=True)
+
+
+def _distances_by_union(question: Question, x: Vectors, y: Vectors, apart: Numbers) -> Bounds:
+    """Bound each norm, hence each noise's energy, and take the worst case of both ends."""
+    a, b = (squared_norms(question.sharing(1 / 4), v)[1] for v in (x, y))
+    of_x, of_y = (question.relative_noise**2 * v.observed for v in (x, y))
+    rest = question.sharing(1 / 2)
+    least = _known_noise(rest, x, y, apart, of_x * a.high, of_y * b.high)
+    most = _known_noise(rest, x, y, apart, of_x * a.low, of_y * b.low)
+    spoilt = np.where(np.isnan(apart), np.nan, 0.0)
+    triangle = (np.sqrt(a.high) + np.sqrt(b.high)) ** 2
+    basis = weakest(a.basis, least.basis, PROVED)
+    return Bounds(np.fmax(least.low, spoilt), np.fmin(most.high, triangle) + spoilt, basis)
+
+
+def inner_products(
+    question: Question, x: Vectors, y: Vectors, value: Numbers
+) -> tuple[Numbers, Bounds]:
+    """⟨x, y⟩ from ⟨Sx̃, Sỹ⟩, which independent noise leaves unbiased."""
+    if _needs_worst_case(question):
+        third = question.sharing(1 / 3)
+        a, b = (squared_norms(third, v)[1] for v in (x, y))
+        apart = np.maximum(x.squares + y.squares - 2 * value, 0)
+        d = squared_distances(third, x, y, apart)[1]
+        schwarz = np.sqrt(np.maximum(a.high, 0) * np.maximum(b.high, 0))
+        low = np.fmax((a.low + b.low - d.high) / 2, -schwarz)
+        high = np.fmin((a.high + b.high - np.maximum(d.low, 0)) / 2, schwarz)
+        return value, Bounds(low, high, weakest(a.basis, d.basis, PROVED))
+    noisy = bool(question.relative_noise or np.any(x.noise_std) or np.any(y.noise_std))
+    nus = [
+        np.fmin(v.largest / np.sqrt(v.exact), noisy_nu(question, v.observed, noisy)) for v in (x, y)
+    ]
+    nu = np.minimum(math.sqrt(2) * np.maximum(*nus), 1.0)
+    plus = (value + np.sqrt(x.squares * y.squares)) / 2
+    dof = np.minimum(x.observed, y.observed)
+    return value, _indefinite(question, value, np.maximum(plus, 0), nu, dof, noisy)

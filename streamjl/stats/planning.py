@@ -1,0 +1,164 @@
+"""Choosing m."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy  # loads scipy.special only when it is first used
+
+from streamjl.embeddings import Embedding, Sampling
+from streamjl.embeddings.base import LARGEST_M, build, operator
+from streamjl.errors import InputError, real_number, whole_number
+from streamjl.stats.estimate import EXACT, NO_GUARANTEE, PROVED
+from streamjl.stats.norms import recovery_ratio
+from streamjl.stats.question import Level, Question
+from streamjl.units import ceil_div
+
+_PROBE_M = 2**19
+"""An m that every family takes."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A size for the sketch, and what it rests on."""
+
+    m: int
+    basis: str
+    """As for an `Estimate`. With "no guarantee", m is the Gaussian figure, as a guide."""
+    method: str
+    note: str = ""
+    """What else to know: that nothing is reduced, or where a guarantee is to be had."""
+
+
+def plan(
+    eps: float,
+    delta: float = 0.05,
+    *,
+    method: str = "srht",
+    points: int | None = None,
+    subspace: int | None = None,
+    width: float | None = None,
+    n: int | None = None,
+    relative_noise: float | None = None,
+    nu: float | None = None,
+    **options: Any,
+) -> Plan:
+    """The least m that keeps squared norms within 1 ± `eps`, but with probability `delta`.
+
+    That is for one vector, unless it is for all distances among `points` vectors, or for all of a
+    `subspace` of that dimension, or of a set of unit vectors of that Gaussian `width`. `nu` bounds
+    ν of every vector concerned. `options` are the family's.
+
+    >>> import streamjl as sj
+    >>> found = sj.plan(0.1, method="gaussian", points=1000)
+    >>> found.m, found.basis
+    (5806, 'exact')
+    """
+    eps, delta = (
+        real_number("eps", eps, 1e-6, 1, "[)"),
+        real_number("delta", delta, 1e-100, 1, "[)"),
+    )
+    if sum(x is not None for x in (points, subspace, width)) > 1:
+        raise InputError("give one of points, subspace and width, not several")
+    if "m" in options:
+        raise InputError("plan chooses m, so it cannot be given")
+    if relative_noise and n is None:
+        raise InputError("relative_noise needs n, since the noise's energy is σ²n")
+    run = whole_number("run", options.get("run", 1), 1)
+    embedding = build(method, {"m": ceil_div(_PROBE_M, run) * run, "n": n, **options}, quiet=True)
+    question = Question.of(embedding, 0.5, relative_noise, nu)
+
+    if subspace is not None:
+        width = math.sqrt(whole_number("subspace", subspace, 1))
+    if width is not None:
+        found = _for_set(embedding, eps, delta, real_number("width", width, 0, 1e9))
+    else:
+        pairs = max(math.comb(whole_number("points", 1 if points is None else points, 1), 2), 1)
+        level = Level(delta / pairs, strict=delta / pairs < 0.01)
+        # Noise does not help with distances: it is subtracted from them, at a cost in precision.
+        sigma = question.relative_noise if points in (None, 1) else 0.0
+        found = _for_vectors(replace(question, level=level, relative_noise=sigma), eps)
+
+    m, notes = ceil_div(max(found.m, options.get("s", 1)), run) * run, [found.note]
+    if relative_noise and (width is not None or points not in (None, 1)):
+        notes.append("This is for the noisy vectors; subtracting the noise adds to the error.")
+    if n is not None and m >= n:
+        notes.insert(0, f"No reduction: m is not below n = {n}.")
+    return replace(found, m=m, note=" ".join(filter(None, notes)))
+
+
+def _least(enough: Callable[[int], bool], start: int, limit: float = math.inf) -> int | None:
+    """A least m that is enough. The steps are short, as hashing's calibration ends at large m."""
+    low, high = 0, start
+    while not enough(high):
+        low, high = high, high + high // 16 + 1
+        if high > limit:
+            return None
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high
+
+
+def _gaussian_m(eps: float, miss: float) -> int:
+    def enough(m: int) -> bool:
+        return bool(
+            scipy.special.chdtr(m, m * (1 - eps)) + scipy.special.chdtrc(m, m * (1 + eps)) <= miss
+        )
+
+    return _least(enough, 1) or 0
+
+
+def _is_gaussian(embedding: Embedding) -> bool:
+    return operator(embedding).tails(1.0).exact
+
+
+def _for_set(embedding: Embedding, eps: float, delta: float, width: float) -> Plan:
+    """Gordon's bound."""
+    m = math.ceil(((width + math.sqrt(2 * math.log(2 / delta))) / (math.sqrt(1 + eps) - 1)) ** 2)
+    if _is_gaussian(embedding):
+        return Plan(m, PROVED, embedding.method)
+    return Plan(
+        m, NO_GUARANTEE, embedding.method, "Only dense gaussian has one for an infinite set."
+    )
+
+
+def _for_vectors(question: Question, eps: float) -> Plan:
+    embedding, level = question.embedding, question.level
+    guide = Plan(_gaussian_m(eps, level.miss), NO_GUARANTEE, embedding.method)
+    if _is_gaussian(embedding) and not question.relative_noise:
+        return replace(guide, basis=EXACT)
+    sampling = isinstance(embedding, Sampling)
+    if sampling and not (embedding.n and (question.relative_noise or question.nu < 1)):
+        return replace(guide, note="Sampling misses spikes; it needs n, and nu or relative_noise.")
+
+    found = _search(question, eps, guide.m)
+    if found is None and question.relative_noise:
+        return replace(guide, note="At this n, no m holds the noise's own spread within eps.")
+    if found and (not level.strict or sampling or operator(embedding).tails(1.0).subgaussian):
+        return found
+    proved = f"Proved at m = {found.m}; " if found else ""
+    return replace(guide, note=f"{proved}gaussian and rademacher have one near this m.")
+
+
+def _search(question: Question, eps: float, guess: int) -> Plan | None:
+    """The least m whose interval is within 1 ± eps."""
+    embedding = question.embedding
+    run = getattr(embedding, "run", 1)
+    observed = np.float64(embedding.n or math.nan)
+
+    def attempt(runs: int) -> Plan | None:
+        try:
+            sized = embedding._replace(m=runs * run)
+        except InputError:  # beyond the family's limits
+            return None
+        with np.errstate(all="ignore"):
+            ratio = recovery_ratio(replace(question, embedding=sized), observed)
+        if ratio.low < 1 - eps or ratio.high > 1 + eps:
+            return None
+        return Plan(sized.m, ratio.basis, embedding.method)
+
+    runs = _least(lambda k: attempt(k) is not None, ceil_div(guess, run), LARGEST_M // run)
+    return attempt(runs) if runs else None

@@ -1,0 +1,1 @@
+"""A sketch on disk: its layout, and the rules for claiming an output. See `docs/format.md`."""

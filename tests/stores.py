@@ -1,0 +1,17 @@
+"""Writing small stores, and looking at their files."""
+
+from pathlib import Path
+
+import zarr
+
+
+def write(path, x, chunks="auto", **options):
+    array = zarr.create_array(str(path), shape=x.shape, dtype=x.dtype, chunks=chunks, **options)
+    array[...] = x
+    return path
+
+
+def files(path):
+    """Every file under a folder, with its bytes."""
+    found = (p for p in Path(path).rglob("*") if p.is_file())
+    return {str(p.relative_to(path)): p.read_bytes() for p in found}
