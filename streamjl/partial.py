@@ -20,7 +20,7 @@ _FLOAT32_SAFE = 2.0**100
 
 @dataclass(eq=False)
 class Partial:
-    """Sums in float64 for the vectors from `first_row` on. Nothing changes if a block is refused."""
+    """Sums in float64 for the vectors from `first_row` on. A refused block changes nothing."""
 
     embedding: Embedding
     nan: str

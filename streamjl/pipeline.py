@@ -21,7 +21,7 @@ from streamjl.files.locate import Options, locate, scheme_of
 from streamjl.partial import NAN_POLICIES
 from streamjl.progress import Report, reporter
 from streamjl.result import Sketch
-from streamjl.sources.base import MISSING_CHUNKS, Tally
+from streamjl.sources.base import Tally
 from streamjl.sources.labels import Labels
 from streamjl.sources.opening import Reading, is_stream, no_chunks, open_source
 from streamjl.store import ledger
@@ -87,7 +87,6 @@ def sketch(
     >>> sj.sketch(np.ones((5, 40, 30)), sj.SRHT(m=64)).values.shape
     (5, 64)
     """
-    missing_chunks = one_of("missing_chunks", missing_chunks, MISSING_CHUNKS)
     how = Reading(array, vector_axis, raw, missing_value, missing_chunks, storage_options)
     workers = None if workers is None else whole_number("workers", workers, 1, 2**16)
 
@@ -146,7 +145,7 @@ class Run:
             ranges,
             False,
             origin,
-            job.tiling.to_dict(),
+            job.tiling.to_dict() | {"source_bytes": source.nbytes},
         )
 
     def in_memory(self, pool: Pool, scratch: Files | None, report: Report) -> Contents:
@@ -215,7 +214,8 @@ class Run:
                 f"{tally.suspect_entries:,} entries of {source.name} equal its fill value "
                 f"{source.suspect:g}, which looks like a missing-value marker, and were sketched "
                 f"as data. To skip them: missing_value={source.suspect:g} and nan='zero' "
-                f"(--missing-value {source.suspect:g} --nan zero). If they are data: raw=True (--raw)"
+                f"(--missing-value {source.suspect:g} --nan zero). "
+                "If they are data: raw=True (--raw)"
             )
 
 

@@ -1,6 +1,7 @@
-"""Sizes in bytes, as people type and read them."""
+"""Sizes and counts, as people type and read them."""
 
 import re
+from decimal import Decimal
 
 from streamjl.errors import InputError, whole_number
 
@@ -27,6 +28,25 @@ def parse_bytes(name: str, size: int | float | str) -> int:
     base = 1000 if byte and not binary else 1024
     power = _PREFIXES.index(prefix) + 1 if prefix else 0
     return whole_number(name, int(float(digits + (exponent or "")) * base**power), 1)
+
+
+def parse_count(name: str, text: str) -> int:
+    """A whole number such as ``100_000``, ``1e6`` or ``2^32+1000``.
+
+    >>> [parse_count("n", text) for text in ("100_000", "1.5e6", "2^32+1000", "10**3")]
+    [100000, 1500000, 4294968296, 1000]
+    """
+    total = Decimal(0)
+    for term in re.split(r"(?<![eE])\+", text.replace("_", "").replace(" ", "")):
+        if power := re.fullmatch(r"(\d{1,4})(?:\^|\*\*)(\d\d?)", term):
+            total += int(power[1]) ** int(power[2])
+        elif re.fullmatch(r"\d+\.?\d*([eE]\+?\d\d?)?", term) and (x := Decimal(term)) == int(x):
+            total += x
+        else:
+            raise InputError(
+                f"{name} must be a whole number such as 1000, 1e6 or 2^20, not {text!r}"
+            )
+    return int(total)
 
 
 def format_bytes(size: float) -> str:

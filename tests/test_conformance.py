@@ -1,5 +1,6 @@
 """What every family must do."""
 
+import itertools
 import json
 import os
 import pickle
@@ -68,9 +69,7 @@ def test_tiny_vectors_work_with_a_warning(family, n):
 def test_linear_and_additive_over_pieces(family, cuts, a, seed):
     S, (x, y) = family(20, n=9000, seed=seed), noise(2, 9, 9000, seed=seed)
     edges = [0, *sorted(cuts), 9000]
-    pieces = [
-        S.apply((a * x + y)[:, i:j], offset=i) for i, j in zip(edges, edges[1:], strict=False)
-    ]
+    pieces = [S.apply((a * x + y)[:, i:j], offset=i) for i, j in itertools.pairwise(edges)]
     assert_close(sum(pieces), a * S.apply(x) + S.apply(y))
 
 
@@ -78,7 +77,7 @@ def test_linear_and_additive_over_pieces(family, cuts, a, seed):
 def test_ragged_pieces_of_a_long_vector(family):
     edges = np.cumsum([0, 5, 1000, 3, 70000, 600000])
     S, x = family(20, n=edges[-1]), noise(edges[-1])
-    pieces = [S.apply(x[i:j], offset=i) for i, j in zip(edges, edges[1:], strict=False)]
+    pieces = [S.apply(x[i:j], offset=i) for i, j in itertools.pairwise(edges)]
     assert_close(sum(pieces), S.apply(x))
     y = noise(20)
     assert S.adjoint(y, 262000, 263000) @ x[262000:263000] == pytest.approx(
@@ -195,7 +194,8 @@ for name, family in VARIANTS.items():
     print(name, hashlib.sha1(S.columns(0, 300).tobytes()).hexdigest())
 for family in sj.SRHT, sj.Hashing:
     sketch = sj.sketch(noise(9, 20000, dtype="float32"), family(70))
-    print(hashlib.sha1(sketch.values.tobytes()).hexdigest(), sketch.squared_norms(exact=True).value.tolist())
+    print(hashlib.sha1(sketch.values.tobytes()).hexdigest(), end=" ")
+    print(sketch.squared_norms(exact=True).value.tolist())
 """
 
 

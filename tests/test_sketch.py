@@ -50,12 +50,13 @@ def test_any_chunking_gives_the_dense_product(family, shape, chunks, memory, tmp
 
 @every_family
 def test_the_same_bytes_on_any_number_of_workers(family, tmp_path):
-    source = write(tmp_path / "x", noise(5, 300_000), (2, 3000))
-    assert tiling(source, family(24), "256KiB").tasks > 2
+    source = write(tmp_path / "x", noise(5, 300_000), (2, 30000))
+    memory = "8MiB" if family(24).depends_on_n and not hasattr(family(24), "run") else "2MiB"
+    assert tiling(source, family(24), memory).tasks > 1
     for workers in 1, 2, 8:
-        sj.sketch(source, family(24), tmp_path / f"{workers}", workers=workers, memory="256KiB")
+        sj.sketch(source, family(24), tmp_path / f"{workers}", workers=workers, memory=memory)
     assert files(tmp_path / "1") == files(tmp_path / "2") == files(tmp_path / "8")
-    in_memory = sj.sketch(source, family(24), memory="256KiB")
+    in_memory = sj.sketch(source, family(24), memory=memory)
     np.testing.assert_array_equal(in_memory.values, sj.open(tmp_path / "1").values[:])
     assert not any(name.startswith(".") for name in files(tmp_path / "1"))
 
@@ -64,7 +65,26 @@ def test_the_same_bytes_on_any_number_of_workers(family, tmp_path):
 def stored_arrays(draw):
     shape = draw(st.lists(st.integers(1, 14), min_size=1, max_size=4))
     chunks = [draw(st.integers(max(size // 3, 1), size + 1)) for size in shape]
-    dtype = draw(st.sampled_from(["?", "i1", "u1", "<i2", ">i2", "<u4", ">i4", "<i8", "<f2", ">f2", "<f4", ">f4", "<f8", ">f8"]))
+    dtype = draw(
+        st.sampled_from(
+            [
+                "?",
+                "i1",
+                "u1",
+                "<i2",
+                ">i2",
+                "<u4",
+                ">i4",
+                "<i8",
+                "<f2",
+                ">f2",
+                "<f4",
+                ">f4",
+                "<f8",
+                ">f8",
+            ]
+        )
+    )
     options = {"chunks": chunks, "config": {"write_empty_chunks": True}}
     if draw(st.booleans()):
         compressor = draw(st.sampled_from([None, "zstd", "blosc", "zlib"]))

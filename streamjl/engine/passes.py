@@ -3,6 +3,7 @@
 A pass is a generator that yields after each step, so that it can be stopped between two.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import TypeAlias
@@ -79,7 +80,7 @@ def _gather(job: Job, task: int, partial: Partial, visit: Visit) -> Steps:
         step = max(2**17 // (rows.stop - rows.start), 1)
         cuts = starts[np.searchsorted(starts, np.arange(starts[0], starts[-1], step))]
         cuts = np.union1d(cuts, starts[-1:])
-        for start, stop in zip(cuts, cuts[1:], strict=False):
+        for start, stop in itertools.pairwise(cuts):
             values = job.source.take(rows, _coordinates(job, samples[start:stop]), visit)
             partial.add_samples(values, samples[start:stop], rows.start)
             yield

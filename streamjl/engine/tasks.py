@@ -80,9 +80,9 @@ def _recall(job: Job, stretch: Stretch) -> Partial:
             f"{job.target.files.describe(stretch.key)} is gone; is another run at work there?"
         )
     rows = found[1].size // (3 + job.embedding.m)
-    *statistics, sums = np.split(found[1], [rows, 2 * rows, 3 * rows])
+    squares, largest, observed, sums = np.split(found[1], [rows, 2 * rows, 3 * rows])
     top = job.tiling.rows_of(stretch.start).start
-    return Partial(job.embedding, job.nan, top, sums.reshape(rows, -1), *statistics)
+    return Partial(job.embedding, job.nan, top, sums.reshape(rows, -1), squares, largest, observed)
 
 
 def _settle(job: Job, stretch: Stretch, tally: Tally, partial: Partial | None) -> Outcome:
@@ -90,7 +90,8 @@ def _settle(job: Job, stretch: Stretch, tally: Tally, partial: Partial | None) -
     rows = None
     if partial and stretch.size == job.tiling.strips:
         partial.cover(job.offset, job.offset + job.source.n)
-        partial, rows = None, partial.finish(job.source.dtype)
+        rows = partial.finish(job.source.dtype)
+        partial = None
     if job.target:
         job.target.check()
         if rows:

@@ -7,7 +7,7 @@ of a band's coordinates, and the strips' sums meet in a fixed tree.
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -57,8 +57,9 @@ class Tiling:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Tiling":
-        values = {name: value for name, value in stored.items() if name != "tasks"}
-        return cls(**values | {name: tuple(stored[name]) for name in ("shape", "block")})
+        values = {field.name: stored[field.name] for field in fields(cls)}
+        values.update(shape=tuple(stored["shape"]), block=tuple(stored["block"]))
+        return cls(**values)
 
     def rows_of(self, task: int) -> slice:
         top = task // self.strips * self.band
@@ -131,11 +132,12 @@ class _Planner:
         least_block = math.ceil(max(math.prod(self.chunk) * self.per_entry, 2 * self.chunk_bytes))
         spare = memory - tables - least_block
         if spare < _SUM_BYTES * self.m:
+            for_m = tables + _SUM_BYTES * self.m
             raise InputError(
-                f"a task needs {format_bytes(memory - spare + _SUM_BYTES * self.m)}, and memory is "
+                f"a task needs {format_bytes(least_block + for_m)}, and memory is "
                 f"{format_bytes(memory)}: {format_bytes(least_block)} to read a chunk of "
-                f"{format_bytes(self.chunk_bytes)}, and {format_bytes(tables + _SUM_BYTES * self.m)} "
-                f"for m = {self.m}. Raise memory (--memory), or use smaller chunks or m"
+                f"{format_bytes(self.chunk_bytes)}, and {format_bytes(for_m)} for m = {self.m}. "
+                "Raise memory (--memory), or use smaller chunks or m"
             )
         self.most_rows = max(spare // 2 // (_SUM_BYTES * self.m), 1)
         self.usual_rows = min(max(2 * MIB // self.m, 1), self.most_rows)
@@ -151,8 +153,11 @@ class _Planner:
         return ceil_div(self.chunk[0], ceil_div(self.chunk[0], max(most, 1)))
 
     def rereads(self, rows: int) -> int:
-        ranged = isinstance(self.source, DenseSource) and self.source.reader.ranged
-        return 1 if ranged and not self.source.axis else ceil_div(self.chunk[0], rows)  # type: ignore[attr-defined]
+        """How often each chunk is read, if blocks are that high."""
+        source = self.source
+        if isinstance(source, DenseSource) and source.reader.ranged and not source.axis:
+            return 1
+        return ceil_div(self.chunk[0], rows)
 
     def peak(self, entries: float, band: int) -> int:
         block = max(entries * self.per_entry, 2 * self.chunk_bytes)
@@ -206,7 +211,7 @@ class _Planner:
             return None
         row_bytes = columns * self.chunk_bytes / self.chunk[0]
         if source.reader.ranged:
-            row_bytes, row_work = samples.size * size, min(row_bytes, KIB * samples.size)
+            row_bytes, row_work = samples.size * size, min(row_bytes, 1.0 * KIB * samples.size)
         else:
             row_work = row_bytes
         rows = self.first_rows(self.most_rows)

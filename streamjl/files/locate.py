@@ -94,7 +94,7 @@ def _from_store(store: Any) -> Files:
         raise InputError(f"expected a path, a URL or a zarr store, not {type(store).__name__}")
     if type(store) is LocalStore:  # a subclass may have changed what a read does
         return locate(store.root)
-    if type(store) is ZipStore and store.read_only:
+    if type(store) is ZipStore and store.read_only and store.path:
         return _from_zip(local_path(store.path), str(store.path))
     name, secrets = f"<{type(store).__name__}>", []
     if isinstance(store, FsspecStore):

@@ -16,7 +16,7 @@ from streamjl.units import ceil_pow2
 
 
 class Picks(NamedTuple):
-    """Output i is Σ `weights[e]` · (Hadamard row `rows[e]`) over `starts[i] ≤ e < starts[i + 1]`."""
+    """Output i is Σ `weights[e]` · H[`rows[e]`], for e in `starts[i] .. starts[i+1]`."""
 
     rows: Array
     weights: Array

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamjl.embeddings.arrays import as_numbers, is_dask, is_sparse
-from streamjl.errors import InputError, suggestion
+from streamjl.errors import InputError, one_of, suggestion
 from streamjl.files.base import Files, join
 from streamjl.files.folder import Folder
 from streamjl.files.locate import Options, locate_input
-from streamjl.sources.base import Source
+from streamjl.sources.base import MISSING_CHUNKS, Source
 from streamjl.sources.decoding import Decoding
 from streamjl.sources.dense import DenseSource, resolve_axis
 from streamjl.sources.labels import Labels, find_labels, plain
@@ -33,6 +33,10 @@ class Reading:
     missing_value: float | None = None
     missing_chunks: str = "warn"
     storage_options: Options = None
+
+    def __post_init__(self) -> None:
+        policy = one_of("missing_chunks", self.missing_chunks, MISSING_CHUNKS)
+        object.__setattr__(self, "missing_chunks", policy)
 
 
 class Opened(NamedTuple):

@@ -48,7 +48,7 @@ def non_uniformity(x: Any) -> Any:
 
 
 def chi2_tail_bound(m: int, ratio: float) -> float:
-    """Chernoff's bound (ratio · e^(1 − ratio))^(m/2) on χ²_m/m passing `ratio`, on either side of 1.
+    """Chernoff's bound (ratio · e^(1 − ratio))^(m/2) on χ²_m/m lying beyond `ratio`.
 
     Fact 5 of Quanrud's "Dimensionality Reduction". It gives e^(−ε²m/8) for 1 ± ε with ε < 1.
 

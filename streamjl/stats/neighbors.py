@@ -36,7 +36,8 @@ def nearest(queries: Any, values: Any, noise: Array, k: int, within: bool) -> tu
     for rows in slices(count, min(step, max(2**22 // k, 1))):
         block = np.asarray(queries[rows])
         own = np.arange(rows.start, rows.stop)
-        best, found = np.empty((len(block), 0)), np.empty((len(block), 0), np.int64)
+        best: Array = np.empty((len(block), 0))
+        found: Array = np.empty((len(block), 0), np.int64)
         for part in slices(values.shape[0], step):
             scores = sketched_distances(block, np.asarray(values[part])) - noise[part]
             np.fmin(scores, _LAST, out=scores)

@@ -120,9 +120,7 @@ def _for_set(embedding: Embedding, eps: float, delta: float, width: float) -> Pl
     m = math.ceil(((width + math.sqrt(2 * math.log(2 / delta))) / (math.sqrt(1 + eps) - 1)) ** 2)
     if _is_gaussian(embedding):
         return Plan(m, PROVED, embedding.method)
-    return Plan(
-        m, NO_GUARANTEE, embedding.method, "Only dense gaussian has one for an infinite set."
-    )
+    return Plan(m, NO_GUARANTEE, embedding.method, "Use gaussian for a guarantee.")
 
 
 def _for_vectors(question: Question, eps: float) -> Plan:
@@ -139,8 +137,8 @@ def _for_vectors(question: Question, eps: float) -> Plan:
         return replace(guide, note="At this n, no m holds the noise's own spread within eps.")
     if found and (not level.strict or sampling or operator(embedding).tails(1.0).subgaussian):
         return found
-    proved = f"Proved at m = {found.m}; " if found else ""
-    return replace(guide, note=f"{proved}gaussian and rademacher have one near this m.")
+    proved = f" Here it is proved at m = {found.m}." if found else ""
+    return replace(guide, note=f"Use gaussian or rademacher for a guarantee.{proved}")
 
 
 def _search(question: Question, eps: float, guess: int) -> Plan | None:

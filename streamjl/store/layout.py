@@ -63,7 +63,8 @@ def read_manifest(files: Files) -> Manifest | None:
         values["ranges"] = tuple((start, stop) for start, stop in values["ranges"])
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"the metadata of {files.name} is damaged, at {error}") from None
-    return Manifest(**values | {"embedding": Embedding.from_dict(values["embedding"])})
+    values["embedding"] = Embedding.from_dict(values["embedding"])
+    return Manifest(**values)
 
 
 def _encode(document: dict[str, Any]) -> bytes:

@@ -124,7 +124,7 @@ class Output:
         self.tidy()
 
     def tidy(self) -> None:
-        """Remove what a complete sketch no longer needs, and what a killed run left half written."""
+        """Remove what a complete sketch no longer needs, and files that a kill cut short."""
         self.root.clear(ledger.WORK)
         self.root.clear(_NEXT)
         if isinstance(self.root, Folder):

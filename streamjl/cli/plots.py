@@ -1,0 +1,108 @@
+"""The pictures of `--plot`."""
+
+import importlib.util
+import os
+from typing import TYPE_CHECKING, Any
+
+from streamjl.errors import InputError
+
+if TYPE_CHECKING:
+    from streamjl.jobs.demonstration import Trial
+    from streamjl.jobs.verifying import Check
+    from streamjl.stats.estimate import Estimate
+
+_FEW = 40
+"""Up to this many vectors are drawn one by one."""
+
+
+def check(path: str | None) -> str | None:
+    """The path to draw to, refused now if drawing would fail after the work."""
+    if path is None:
+        return None
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError("--plot needs matplotlib: pip install matplotlib")
+    if not path.lower().endswith((".png", ".svg", ".pdf")):
+        raise InputError(f"--plot takes a .png, .svg or .pdf file, not {path}")
+    if not os.path.isdir(os.path.dirname(full := os.path.abspath(os.path.expanduser(path)))):
+        raise InputError(f"the folder of {path} does not exist")
+    return full
+
+
+def _panels(count: int, **options: Any) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(max(5 * count, 8), 4.2), dpi=130, layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False, **options)[0]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _bars(axes: Any, x: Any, found: "Estimate", top: float, **style: Any) -> None:
+    """Points with their intervals; an unbounded one ends in an arrowhead at `top`."""
+    import numpy as np
+
+    [points] = axes.plot(x, found.value, "o", markersize=4, **style)
+    axes.vlines(x, found.low, np.minimum(found.high, top), color=points.get_color())
+    beyond = x[found.high > top]
+    axes.plot(beyond, np.full(beyond.size, top), "^", color=points.get_color())
+
+
+def _top(*arrays: Any) -> float:
+    import numpy as np
+
+    values = np.concatenate(arrays)
+    return 1.1 * float(values[np.isfinite(values)].max(initial=0)) or 1.0
+
+
+def norms(path: str, found: "Estimate", labels: Any) -> None:
+    import numpy as np
+
+    figure, [axes] = _panels(1)
+    x, top = np.arange(found.shape[0]), _top(found.value, found.high)
+    if x.size <= _FEW:
+        _bars(axes, x, found, top)
+        names: Any = x if labels is None else labels
+        names = np.datetime_as_string(names, "auto") if names.dtype.kind == "M" else names
+        axes.set_xticks(x, map(str, names), rotation=0 if labels is None else 90, parse_math=False)
+        axes.set_xlabel("vector")
+    else:
+        x = x[np.linspace(0, x.size - 1, min(x.size, 2000)).astype(int)]
+        found = found[np.argsort(found.value)[x]]
+        axes.fill_between(x, found.low, np.minimum(found.high, top), alpha=0.3, linewidth=0)
+        axes.plot(x, found.value)
+        axes.set_xlabel("vectors, in order of norm")
+    title = f"Recovered norms with {100 * found.confidence:g}% intervals ({found.basis})"
+    axes.set(ylabel="norm", title=title)
+    figure.savefig(path)
+
+
+def demonstration(path: str, trials: list["Trial"]) -> None:
+    import numpy as np
+
+    figure, panels = _panels(len(trials), sharey=True)
+    top = 1.2 * _top(trials[0].truth)
+    for axes, trial in zip(panels, trials, strict=True):
+        x, sigma = np.arange(trial.truth.size), trial.recipe.relative_noise
+        axes.hlines(trial.truth, x - 0.35, x + 0.35, color="black", linewidth=1, label="truth")
+        for k, (method, found) in enumerate(trial.norms.items()):
+            _bars(axes, x + 0.2 * (k - 1), found, top, label=method)
+        axes.set(xlabel="vector", xticks=x, title=f"Noise σ = {sigma}" if sigma else "No noise")
+    panels[0].set_ylabel("norm, with its 95% interval")
+    panels[0].legend(frameon=False)
+    figure.savefig(path)
+
+
+def distortion(path: str, checks: list["Check"]) -> None:
+    figure, panels = _panels(len(checks))
+    for axes, check in zip(panels, checks, strict=True):
+        axes.axvspan(
+            check.low, check.high, color="C2", alpha=0.15, label=f"promised ({check.basis})"
+        )
+        span = min(check.ratios.min(), check.low), max(check.ratios.max(), check.high)
+        axes.hist(check.ratios, bins=60, range=span)
+        title = f"Squared {check.name}: {check.outside:.1%} outside"
+        axes.set(xlabel="sketched / true", ylabel="count", title=title)
+        axes.margins(y=0.15)
+        axes.legend(frameon=False, loc="upper right")
+    figure.savefig(path)

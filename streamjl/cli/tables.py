@@ -1,0 +1,120 @@
+"""Results to stdout as a table, CSV or JSON, a row at a time; notes to stderr."""
+
+import csv
+import itertools
+import json
+import math
+import sys
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from streamjl.units import format_bytes
+
+Record = dict[str, Any]
+_SIZED_BY = 2000
+"""The rows of a table that set its columns' widths."""
+
+
+def _printable(text: str) -> str:
+    """Data must not steer the terminal."""
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    )
+
+
+def note(message: str) -> None:
+    print(*map(_printable, message.split("\n")), sep="\n", file=sys.stderr)
+
+
+def _cell(name: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return format_bytes(value) if "bytes" in name else str(value)
+    if isinstance(value, float):
+        if name.endswith("label"):
+            return repr(value)
+        return f"{value:.1%}" if name.startswith("share") else f"{value:.6g}"
+    return "-" if value is None else _printable(str(value))
+
+
+def _csv_cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    if isinstance(value, str) and (
+        value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
+    ):
+        return f"'{value}"
+    return value
+
+
+def _json(record: Record) -> str:
+    """JSON has no NaN or infinity, so they become null."""
+    finite = {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in record.items()
+    }
+    return json.dumps(finite)
+
+
+def _lines(records: Iterator[Record]) -> Iterator[str]:
+    head = list(itertools.islice(records, _SIZED_BY))
+    if not head:
+        return
+    widths = {k: max(len(k), *(len(_cell(k, record[k])) for record in head)) for k in head[0]}
+    right = {
+        k for k, v in head[0].items() if isinstance(v, int | float) and not isinstance(v, bool)
+    }
+    for record in itertools.chain([{k: k.replace("_", " ") for k in widths}], head, records):
+        cells = ((_cell(k, v), widths[k], k in right) for k, v in record.items())
+        yield "  ".join(c.rjust(w) if r else c.ljust(w) for c, w, r in cells).rstrip()
+
+
+def show(records: Iterable[Record], form: str) -> None:
+    records = iter(records)
+    if form == "table":
+        sys.stdout.writelines(f"{line}\n" for line in _lines(records))
+    elif form == "csv":
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        for k, record in enumerate(records):
+            if k == 0:
+                writer.writerow(record)
+            writer.writerow(map(_csv_cell, record.values()))
+    else:
+        sys.stdout.write("[")
+        sys.stdout.writelines(f"{',' * (k > 0)}\n{_json(r)}" for k, r in enumerate(records))
+        sys.stdout.write("\n]\n")
+    sys.stdout.flush()  # before any note, so that the two stay in order
+
+
+def show_facts(facts: Record, form: str) -> None:
+    """One record, as a column."""
+    if form == "table":
+        width = max(map(len, facts))
+        for name, value in facts.items():
+            print(f"{name.replace('_', ' '):{width}}  {_cell(name, value)}")
+    elif form == "csv":
+        show([facts], form)
+    else:
+        print(_json(facts))
+    sys.stdout.flush()
+
+
+def columns_to_records(columns: dict[str, Any]) -> Iterator[Record]:
+    """Equally long arrays, or single values to repeat, as plain Python records."""
+    import numpy as np
+
+    count = max(len(column) for column in columns.values() if np.ndim(column))
+    for start in range(0, count, 4096):
+        size = min(4096, count - start)
+        lists = []
+        for column in columns.values():
+            part = (
+                np.asarray(column[start : start + size])
+                if np.ndim(column)
+                else np.full(size, column)
+            )
+            if part.dtype.kind == "M":
+                part = np.datetime_as_string(part, "auto")
+            lists.append(part.tolist())
+        yield from (dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True))
