@@ -32,7 +32,7 @@ FAMILIES = {
     "sampling, run = 4": functools.partial(sj.Sampling, run=4),
     "sampling, run = 16": functools.partial(sj.Sampling, run=16),
     "gaussian": sj.Gaussian,
-    "gaussian, density = 0.25": functools.partial(sj.Gaussian, density=0.25),
+    "gaussian, density = 0.3": functools.partial(sj.Gaussian, density=0.3),
     "rademacher": sj.Rademacher,
     "rademacher, density = 1/3": functools.partial(sj.Rademacher, density=1 / 3),
     "rademacher, density = 5/m": lambda m, **k: sj.Rademacher(m, density=5 / m, **k),
@@ -93,8 +93,7 @@ def _answers(question, x, y, sx, sy, known):
     yield "distance", pairs.squared_distances(question, x, y, apart)[1]
     yield "inner product", pairs.inner_products(question, x, y, product)[1]
     if known == "statistics" and not isinstance(question.embedding, sj.Sampling):
-        if question.relative_noise or x.noise_std.any():
-            yield "exact norm", norms.squared_norms(question, x, exact=True)[1]
+        yield "exact norm", norms.squared_norms(question, x, exact=True)[1]
 
 
 def _cells(name, size, kind, noise, pair, sketched, measured, levels):
@@ -249,9 +248,7 @@ def main():
     for name in FAMILIES:
         print(f"| {name} | " + " | ".join(f"{worst[name, level]:.2%}" for level in LEVELS) + " |")
     bad = failures(found)
-    print(
-        f"\n{len(found):,} cells of {args.trials} trials; {len(bad)} miss more than chance explains."
-    )
+    print(f"\n{len(found):,} cells; {len(bad)} miss more often than chance explains.")
     print(*bad[:60], sep="\n")
 
     wide = widths()
@@ -264,9 +261,8 @@ def main():
     broken = [row for row in plans if too_many(row[3], args.trials, row[0], len(plans))]
     print(f"\n{len(plans)} plans claim a guarantee; {len(broken)} fail more than chance explains.")
     for delta, case, plan, failed in plans:
-        print(
-            f"  {plan.method}, {case}: m = {plan.m}, {plan.basis}, {failed / args.trials:.2%} ≤ {delta:.0%}"
-        )
+        rate = f"fails {failed / args.trials:.2%} at δ = {delta:.0%}"
+        print(f"  {plan.method}, {case}: m = {plan.m}, {plan.basis}, {rate}")
     return bool(bad or broken or max(wide.values()) > 1.25)
 
 

@@ -2,6 +2,9 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from typer.testing import CliRunner
+
+from streamjl.cli import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
@@ -14,3 +17,35 @@ def stores():
     if not STORES.is_dir():
         pytest.skip("the folder of real stores is absent")
     return STORES
+
+
+@pytest.fixture(autouse=True, scope="session")
+def offline_cloud():
+    """Dummy keys, no metadata look-up and no proxy, for this process and those it starts."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY":
+            patch.setenv(name, "testing")
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        patch.setenv("no_proxy", "127.0.0.1")
+        patch.delenv("AWS_PROFILE", raising=False)
+        yield
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Runs the command line in this process, in an empty folder, and checks its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*args, status=0):
+        result = CliRunner().invoke(app, [str(arg) for arg in args], catch_exceptions=False)
+        assert result.exit_code == status, result.stderr
+        return result
+
+    return run
+
+
+@pytest.fixture
+def no_pauses(monkeypatch):
+    monkeypatch.setattr("streamjl.files.base.PAUSES", (0, 0, 0))

@@ -1,6 +1,7 @@
 """Every family, with each of its options, and the vectors that try them."""
 
 import functools
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ VARIANTS = {
     "rademacher": sj.Rademacher,
     "rademacher-third": functools.partial(sj.Rademacher, density=1 / 3),
     "fjlt": sj.FJLT,
-    "fjlt-given": functools.partial(sj.FJLT, density=0.05),
+    "fjlt-given": functools.partial(sj.FJLT, density=0.01),
     "ailon-liberty": sj.AilonLiberty,
 }
 
@@ -41,3 +42,12 @@ def assert_sketches(sketch, x):
     """The sketch is the dense product with the rows of x."""
     x = np.asarray(x, np.float64)
     assert_close(sketch.values[:], x @ sketch.embedding.columns(0, x.shape[1]).T)
+
+
+def with_peak(action):
+    """The result, and the most bytes that were allocated at once on the way to it."""
+    tracemalloc.start()
+    try:
+        return action(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

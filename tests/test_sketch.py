@@ -1,14 +1,13 @@
 """From a store to a sketch, however either is cut."""
 
 import itertools
-import tracemalloc
 
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from families import assert_close, assert_sketches, every_family, noise
+from families import assert_close, assert_sketches, every_family, noise, with_peak
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from stores import files, write
@@ -194,10 +193,9 @@ def test_save_and_open(rows, tmp_path):
 def test_memory_follows_the_budget(embedding, shape, chunks, tmp_path):
     source = write(tmp_path / "x", np.ones(shape, "float32"), chunks)
     sj.sketch(source, embedding, tmp_path / "warm", memory="16MiB")
-    tracemalloc.start()
-    sj.sketch(source, embedding, tmp_path / "out", memory="16MiB", workers=1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    _, peak = with_peak(
+        lambda: sj.sketch(source, embedding, tmp_path / "out", memory="16MiB", workers=1)
+    )
     assert peak < min(16 * 2**20, tiling(source, embedding, "16MiB").peak_bytes)
 
 

@@ -126,7 +126,7 @@ def sketch(
     note(
         f"Wrote {name}: {len(result):,} × {last - first:,} → {len(result):,} × {used.m:,} by "
         f"{used.method}. Read {format_bytes(tally['bytes_read'])} ({100 * share:.3g}% of the data) "
-        f"in {time.monotonic() - began:.1f} s."
+        f"in {time.monotonic() - began:.2f} s."
     )
     if tally["entries_skipped"]:
         fate = "were skipped" if nan.lower() == "zero" else "spoilt their vectors"

@@ -38,7 +38,7 @@ class PickingOperator(Operator):
 
     def columns_at(self, indices: Array) -> Array:
         out: Array = picked.entries(self.picks, indices, signs_at(self.sign_key, indices))
-        return out
+        return out.T
 
     def adjoint(self, y: Array, start: int, stop: int) -> Array:
         out = np.empty((len(y), stop - start))

@@ -44,6 +44,8 @@ def compute(job: Job, task: int, stop: threading.Event | None = None) -> Outcome
         for _ in passes.run(job, task, partial, visit):
             if stop and stop.is_set():
                 raise RunError("the run was stopped")
+    if visit.tally.chunks_absent:  # as every chunk is, in a store that has gone out of sight
+        job.source.check_reachable()
     visit.tally.entries_skipped = partial.skipped
     return _settle(job, Stretch(task, task + 1), visit.tally, partial)
 

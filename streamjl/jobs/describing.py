@@ -5,7 +5,6 @@ from typing import Any
 from streamjl.engine.passes import scratch_bytes
 from streamjl.files.base import Files
 from streamjl.pipeline import Run
-from streamjl.sources.nodes import Node
 from streamjl.sources.opening import is_npy, open_node
 from streamjl.sources.reader import NpyReader
 from streamjl.store.contents import open_contents, share_done
@@ -31,12 +30,6 @@ def describe_sketch(files: Files, manifest: Manifest) -> Facts:
     return facts | {"format_version": manifest.to_dict()["format_version"]}
 
 
-def _chunks(node: Node) -> list[int] | None:
-    grid = node.metadata.get("chunk_grid", {}).get("configuration", {})
-    chunks: list[int] | None = grid.get("chunk_shape") or node.metadata.get("chunks")
-    return chunks
-
-
 def describe_store(files: Files) -> list[Facts]:
     """One record for each array."""
     if is_npy(files):
@@ -49,7 +42,7 @@ def describe_store(files: Files) -> list[Facts]:
             "array": path,
             "shape": list(node.shape),
             "dtype": node.dtype_name,
-            "chunks": _chunks(node),
+            "chunks": list(node.chunks) or None,
             "dimensions": list(node.dims) or None,
         }
         for path, node in arrays

@@ -74,13 +74,15 @@ def add(x: Array, offset: int, key: Key, picks: Picks, sums: Array) -> None:
 
 @kernel
 def entries(picks: Picks, columns: Array, signs: Array) -> Array:
-    """Column `columns[j]`, times `signs[j]`, in row j."""
+    """Those columns of the matrix, times their signs."""
     rows, weights, starts = picks
-    out = np.zeros((columns.size, starts.size - 1))
-    for j in range(columns.size):
-        for i in range(starts.size - 1):
-            for e in range(starts[i], starts[i + 1]):
-                out[j, i] += weights[e] * _parity(rows[e], columns[j]) * signs[j]
+    out = np.zeros((starts.size - 1, columns.size))
+    for i in range(starts.size - 1):
+        line = out[i]
+        for e in range(starts[i], starts[i + 1]):
+            row, weight = rows[e], weights[e]
+            for j in range(columns.size):
+                line[j] += weight * _parity(row, columns[j]) * signs[j]
     return out
 
 

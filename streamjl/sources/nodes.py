@@ -41,6 +41,12 @@ class Node:
         return tuple(self.metadata.get("shape", ()) if self.is_array else held)
 
     @property
+    def chunks(self) -> tuple[int, ...]:
+        """The shape that one file holds."""
+        grid = self.metadata.get("chunk_grid", {}).get("configuration", {})
+        return tuple(grid.get("chunk_shape") or self.metadata.get("chunks") or ())
+
+    @property
     def dims(self) -> tuple[str | None, ...]:
         names = self.metadata.get("dimension_names") or self.attrs.get("_ARRAY_DIMENSIONS") or ()
         return tuple(names) if len(names) == len(self.shape) else ()

@@ -165,6 +165,9 @@ def open_node(files: Files) -> Node:
     if (node := read_node(files)) is not None:
         return node
     path, name = files.address, files.name
+    implicit = Node(files, "zarr.json", {}, {})  # early v3 left out a group's own metadata
+    if path.endswith(".zarr") and next(implicit.arrays(), None):
+        return implicit
     if isinstance(files, Folder) and os.path.isfile(path):
         kind = f"{os.path.splitext(path)[1]} file".strip()
         if bytes(_head(path)).startswith(b"\x89HDF"):

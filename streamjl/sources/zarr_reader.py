@@ -39,8 +39,9 @@ class ZarrReader(Reader):
         self.fill_marks_missing = node.key == ".zarray" and bool(self.dims)  # as xarray writes v2
         self._key_of = _key_format(array.metadata.encode_chunk_key((0,) * array.ndim), array.ndim)
 
-        grid = metadata.get("chunk_grid", {}).get("configuration", {})
-        self._file_shape = self.chunks = tuple(grid.get("chunk_shape") or metadata["chunks"])
+        if len(node.chunks) != array.ndim:
+            raise InputError(f"{self.name} has chunks of several sizes. Pass it as a dask array")
+        self._file_shape = self.chunks = node.chunks
         self._index: Decoder | None = None
         codecs = [codec_parts(codec) for codec in metadata.get("codecs", [])]
         if [name for name, _ in codecs] == ["sharding_indexed"]:
@@ -94,10 +95,8 @@ class ZarrReader(Reader):
 
     def _absent(self, index: Shape, visit: Visit, count: bool) -> Any:
         """Apply the policy to an absent chunk, and give its value."""
-        if (self, "seen") not in visit.cache:  # a store that is out of sight has only absent chunks
-            self.check_reachable()
-            visit.cache[self, "seen"] = True
         if visit.missing_chunks == "error":
+            self.check_reachable()
             key = self._key_of.format(*map(operator.floordiv, index, self._per_file))
             inner = f"{list(index)} in the shard " if self._index else ""
             raise InputError(
@@ -136,7 +135,7 @@ class ZarrReader(Reader):
             space = target if direct else visit.buffer("chunk", shape, self.dtype)
             chunk = self._decode(self._decoder, place[0], data, space)
             visit.tally.chunks_found += first
-            visit.tally.bytes_read += chunk.nbytes
+            visit.tally.bytes_read += target.nbytes
             if len(wanted) == 1 and target.size == out.size:
                 return chunk[inside]
             if chunk is not target:

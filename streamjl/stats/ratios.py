@@ -4,6 +4,7 @@ W = ‖Sx̃‖²/‖x̃‖² comes from the matrix, and N = ‖x̃‖²/E‖x̃�
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy  # loads scipy.special only when it is first used
@@ -81,7 +82,7 @@ def sketch_ratio(question: Question, nu: Numbers, noisy: bool) -> Bounds:
     earned = np.asarray(tails.calibrated) & (not level.strict)
     if level.picks == 1 and not earned.any():
         return Bounds(low, high, PROVED)
-    near_low, near_high = _calibrated(tails, miss)
+    near_low, near_high = _calibrated(replace(tails, step=tails.step * earned), miss)
     if level.picks > 1:
         low, high = np.minimum(low, near_low), np.maximum(high, near_high)
     basis = CALIBRATED if level.picks == 1 else NO_GUARANTEE

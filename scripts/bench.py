@@ -1,0 +1,43 @@
+"""Time streamjl and its peers in turn, check our results, and write docs/performance.md's tables.
+
+    python scripts/bench.py [SECTION ...] [--write] [--folder DIR]
+
+It needs the `bench` extra, an idle machine, and 20 GiB of disk for the section `scale`.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from benchmarks import kernels, report, scale, stores, sweeps
+
+SECTIONS = {
+    "kernels": kernels.run,
+    "stores": stores.run,
+    "sweeps": sweeps.run,
+    "sampling": stores.sampling,
+    "startup": scale.startup,
+    "scale": scale.run,
+    "cluster": scale.cluster,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    parser.add_argument("--write", action="store_true", help="update the docs")
+    parser.add_argument("--folder", help="where to put the stores")
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(SECTIONS):
+        parser.error(f"no section {unknown.pop()}")
+    print(report.hardware(), flush=True)
+    for name in args.sections or SECTIONS:
+        with tempfile.TemporaryDirectory(dir=args.folder, prefix="streamjl-bench-") as folder:
+            rows = list(SECTIONS[name](Path(folder)))
+        print(f"\n{report.table(rows)}", flush=True)
+        if args.write:
+            report.publish(name, rows)
+
+
+if __name__ == "__main__":
+    main()

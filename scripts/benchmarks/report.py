@@ -1,0 +1,121 @@
+"""Timing in turns, and the tables and the chart that come of it."""
+
+import os
+import platform
+import re
+import statistics
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_info
+
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = DOCS / "performance.md"
+
+
+def in_turn(contenders, rounds=7, patience=6.0):
+    """The median seconds of each, after a warm-up. A slow one leaves once `patience` is spent,
+    and for one that takes that long at once, the warm-up is the measurement."""
+    times = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, action in contenders.items():
+            if sum(times[name]) < patience:
+                start = time.perf_counter()
+                action()
+                times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(taken[1:] or taken) for name, taken in times.items()}
+
+
+def versus(case, ours, peer, theirs, bar=None, aim=None, nbytes=None):
+    """A row whose ratio is the peer's time over ours."""
+
+    def speed(seconds):
+        return f"{nbytes / seconds / 1e9:.3g} GB/s" if nbytes else f"{seconds:.3g} s"
+
+    ratio = theirs / ours
+    verdict = (
+        "**below the bar**" if bar and ratio < bar else "aim met" if aim and ratio >= aim else "met"
+    )
+    return {
+        "case": case,
+        "ours": speed(ours),
+        "peer": peer,
+        "theirs": speed(theirs),
+        "ratio": f"{ratio:.3g}",
+        "bar (aim)": f"{bar}" + (f" ({aim})" if aim else "") if bar else "",
+        "": verdict if bar else "",
+    }
+
+
+def check(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=2e-5 * np.abs(expected).max())
+
+
+def plain_product(embedding, x):
+    """x @ S.T in float64, from S's explicit columns."""
+    step = max(2**22 // embedding.m, 1)
+    parts = ((j, min(j + step, x.shape[-1])) for j in range(0, x.shape[-1], step))
+    return sum(x[..., a:b] @ embedding.columns(a, b).T for a, b in parts)
+
+
+def check_by_adjoint(embedding, x, sketched):
+    """⟨Sx, y⟩ = ⟨x, Sᵀy⟩ for a random y, in float64: one pass, however large S is."""
+    y, n, step = np.random.default_rng(0).standard_normal(embedding.m), x.shape[-1], 2**20
+    parts = ((j, min(j + step, n)) for j in range(0, n, step))
+    expected = sum(x[..., a:b] @ embedding.adjoint(y, a, b) for a, b in parts)
+    error = np.abs(sketched @ y - expected)
+    assert (error <= 2e-5 * np.linalg.norm(sketched, axis=-1)).all()
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    blas = next(
+        (lib.get("architecture") for lib in threadpool_info() if lib["user_api"] == "blas"), "?"
+    )
+    names = "numpy", "numba", "zarr", "dask", "scipy", "scikit-learn", "fht-cpu", "tensorstore"
+    return (
+        f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, BLAS kernel {blas}; "
+        f"Python {platform.python_version()}, {', '.join(f'{n} {version(n)}' for n in names)}."
+    )
+
+
+def table(rows):
+    lines = [rows[0].keys(), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def fill_in(page, name, text):
+    """Replace what stands between a page's markers of that name."""
+    pattern = f"(?s)(<!-- {name} -->\n).*?(<!-- end -->)"
+    changed, count = re.subn(pattern, lambda m: f"{m[1]}{text}\n{m[2]}", page.read_text())
+    assert count == 1, f"{page} has no place for {name}"
+    page.write_text(changed)
+
+
+def publish(name, rows):
+    fill_in(PAGE, name, table(rows))
+    fill_in(PAGE, "hardware", hardware())
+    _chart()
+
+
+def _chart():
+    """Of the page's own tables, so that the two cannot disagree."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(14, 11), dpi=90, layout="constrained")
+    titles = {"kernels": "One thread, in memory", "stores": "Two threads, store to store"}
+    for axes, (name, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+        text = re.search(f"(?s)<!-- {name} -->\n(.*?)<!-- end -->", PAGE.read_text())[1]
+        rows = [line[2:-2].split(" | ") for line in text.splitlines()[2:]]
+        ratios, y = np.array([float(row[4]) for row in rows]), np.arange(len(rows))
+        axes.barh(y, ratios - 1, left=1, color=np.where(ratios >= 1, "C0", "C1"))
+        bars = [float(row[5].split()[0]) if row[5] else np.nan for row in rows]
+        axes.plot(bars, y, "k|", label="bar")
+        axes.set_yticks(y, [f"{row[0]} vs {row[2]}".replace("`", "") for row in rows], fontsize=7)
+        axes.set(xscale="log", title=title, xlabel="peer's time / ours", ylim=(len(rows), -1))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.legend()
+    figure.savefig(DOCS / "images" / "performance.png")
