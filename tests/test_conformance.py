@@ -190,10 +190,10 @@ DIGEST = """
 import hashlib, numpy as np, streamjl as sj
 from families import VARIANTS, noise
 for name, family in VARIANTS.items():
-    S = family(70, n=20000, seed=9)
+    S = family(72, n=20000, seed=9)
     print(name, hashlib.sha1(S.columns(0, 300).tobytes()).hexdigest())
 for family in sj.SRHT, sj.Hashing:
-    sketch = sj.sketch(noise(9, 20000, dtype="float32"), family(70))
+    sketch = sj.sketch(noise(9, 20000, dtype="float32"), family(72))
     print(hashlib.sha1(sketch.values.tobytes()).hexdigest(), end=" ")
     print(sketch.squared_norms(exact=True).value.tolist())
 """

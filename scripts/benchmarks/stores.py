@@ -1,6 +1,7 @@
 """Two threads, from a store in the page cache to a store."""
 
 import itertools
+import os
 import shutil
 
 import dask
@@ -31,6 +32,7 @@ _numbers = itertools.count()
 
 def write(path, x, **layout):
     zarr.create_array(path, shape=x.shape, dtype=x.dtype, **layout)[...] = x
+    os.sync()  # or the write-back would take a core from whoever is timed first
     return path
 
 

@@ -44,9 +44,11 @@ class Folder(Files):
             if file is None:
                 yield from (None for _ in group)
                 continue
-            with file:
+            try:
                 for _, span in group:
                     yield self._attempt("read", key, functools.partial(_read, file, span, room))
+            finally:
+                os.close(file)
 
     def write(self, key: str, data: Bytes) -> None:
         self._attempt("write", key, lambda: _write(self._path(key), data))
@@ -110,20 +112,35 @@ def stamp(path: str) -> tuple[int, int] | None:
     return status.st_size, status.st_mtime_ns
 
 
-def _open(path: str) -> FileIO | None:
+# Bare descriptors, since every call into the system gives up the GIL, and with small chunks getting
+# it back costs more than the read.
+
+
+def _open(path: str) -> int | None:
     try:
-        return FileIO(path)
+        return os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
     except (FileNotFoundError, NotADirectoryError):
         if os.path.islink(path):  # as git-annex leaves for data that was not fetched
             raise OSError("it is a link to a file that is not there") from None
         return None
 
 
-def _read(file: FileIO, span: Span, room: Room | None) -> Bytes:
-    start, length = span or (0, os.fstat(file.fileno()).st_size)
-    file.seek(start if start >= 0 else max(os.fstat(file.fileno()).st_size + start, 0))
+def _read_at(file: int, buffer: memoryview, start: int) -> int:
+    if hasattr(os, "preadv"):
+        return os.preadv(file, [buffer], start)
+    with FileIO(file, closefd=False) as stream:
+        stream.seek(start)
+        return stream.readinto(buffer) or 0
+
+
+def _read(file: int, span: Span, room: Room | None) -> Bytes:
+    start, length = span or (0, os.fstat(file).st_size)
+    if start < 0:
+        start = max(os.fstat(file).st_size + start, 0)
     buffer, filled = room(length) if room else bytearray(length), 0
-    while filled < length and (count := file.readinto(memoryview(buffer)[filled:])):
+    while filled < length and (
+        count := _read_at(file, memoryview(buffer)[filled:], start + filled)
+    ):
         filled += count
     return buffer if filled == length else buffer[:filled]
 

@@ -1,14 +1,17 @@
 """The fast Walsh-Hadamard transform, plain and after random signs."""
 
+from typing import Any
+
 import numpy as np
 
 from streamjl.kernels.compile import Array, Pointer, aligned_empty, inline, kernel
-from streamjl.kernels.hash import Key, word
+from streamjl.kernels.hash import U64, Key, word
 from streamjl.kernels.simd import (
     address,
     butterfly,
     hadamard_16,
     lanes,
+    popcount,
     prefetch,
     shift,
 )
@@ -22,21 +25,37 @@ _across_2, _across_4, _across_8, _across_16 = (butterfly(radix) for radix in (2,
 
 
 @kernel
-def _pass(source: Pointer, target: Pointer, stride: int, radix: int, ahead: Pointer) -> None:
-    """Join `radix` adjacent transforms of length `stride`, while fetching as much at `ahead`."""
-    width = lanes(source)
-    for i in range(0, stride, width):
+def _pass(source: Pointer, target: Pointer, stride: int, radix: int) -> None:
+    """Join `radix` adjacent transforms of length `stride`."""
+    for i in range(0, stride, lanes(source)):
         a, b = shift(source, i), shift(target, i)
-        if radix == 16:
-            _across_16(a, b, stride)
-            for k in range(8):
-                prefetch(shift(ahead, 8 * i + k * width))
-        elif radix == 8:
+        if radix == 8:
             _across_8(a, b, stride)
         elif radix == 4:
             _across_4(a, b, stride)
         else:
             _across_2(a, b, stride)
+
+
+@inline
+def _leaf(source: Pointer, middle: Pointer, target: Pointer, size: int, by: Any) -> None:
+    """Transform a leaf in two passes, by way of `middle`. `by` is as for `hadamard_16`.
+
+    Each pass also fetches half a leaf of what comes next, so that memory never stands idle.
+    """
+    width = lanes(source)
+    step, ahead = 16 * width, shift(source, size)
+    for i in range(0, size, step):
+        hadamard_16(shift(source, i), shift(middle if size > step else target, i), by, i)
+        for k in range(8):
+            prefetch(shift(ahead, (size + i) // 2 + k * width))
+    if size == 16 * step:
+        for i in range(0, step, width):
+            _across_16(shift(middle, i), shift(target, i), step)
+            for k in range(8):
+                prefetch(shift(ahead, 8 * i + k * width))
+    elif size > step:
+        _pass(middle, target, step, size // step)
 
 
 @inline
@@ -47,11 +66,12 @@ def _join_leaves(x: Pointer, done: int, leaf: int, n: int) -> None:
     """
     size = leaf
     while size < n:
-        radix = min(8, n // size)
+        levels = np.int64(popcount(U64(n // size - 1)))
+        radix = 1 << (levels % 3 or 3)  # the odd levels go first, where a pass costs least
         if done & (size * radix - 1):
             return
         start = shift(x, done - size * radix)
-        _pass(start, start, size, radix, start)
+        _pass(start, start, size, radix)
         size *= radix
 
 
@@ -71,7 +91,6 @@ def _small(source: Pointer, target: Pointer, n: int, scale: float) -> None:
 @kernel
 def _transform_rows(x: Array, out: Array, scale: float, spare: Array) -> None:
     n, work = x.shape[1], address(spare, 0)
-    first = 16 * lanes(work)
     leaf = min(n, _LEAF * lanes(work))
     for row in range(x.shape[0]):
         source, target = address(x, row, 0), address(out, row, 0)
@@ -79,13 +98,8 @@ def _transform_rows(x: Array, out: Array, scale: float, spare: Array) -> None:
             _small(source, target, n, scale)
             continue
         for start in range(0, n, leaf):
-            # The leaf passes through `spare`, which is aligned where the caller's arrays are not.
-            middle = work if leaf > first else target
-            for i in range(0, leaf, first):
-                hadamard_16(shift(source, start + i), shift(middle, i), scale)
-            if leaf > first:
-                ahead = shift(source, start + leaf)
-                _pass(work, shift(target, start), first, leaf // first, ahead)
+            # `spare` is aligned, where the caller's arrays are not.
+            _leaf(shift(source, start), work, shift(target, start), leaf, scale)
             _join_leaves(target, start + leaf, leaf, n)
 
 
@@ -101,7 +115,7 @@ def transform_columns(x: Array) -> None:
     while size < x.size:
         radix = min(8, x.size // size)
         for i in range(0, x.size, size * radix):
-            _pass(shift(start, i), shift(start, i), size, radix, start)
+            _pass(shift(start, i), shift(start, i), size, radix)
         size *= radix
 
 
@@ -110,18 +124,12 @@ def signed_block(
     source: Pointer, target: Pointer, n: int, key: Key, first: int, bits: Pointer
 ) -> None:
     """H D source, for the aligned block of n ≥ 256 coordinates from `first`."""
-    step = 16 * lanes(target)
     leaf = min(n, _LEAF * lanes(target))
     for start in range(0, n, leaf):
         for k in range(leaf >> 6):
             bits[k] = word(key, ((first + start) >> 6) + k, 0)
         at = shift(target, start)
-        for i in range(0, leaf, step):
-            hadamard_16(shift(source, start + i), shift(at, i), shift(bits, i >> 6))
-            for k in range(8):
-                prefetch(shift(source, start + leaf + (leaf + i) // 2 + k * lanes(target)))
-        if leaf > step:
-            _pass(at, at, step, leaf // step, shift(source, start + leaf))
+        _leaf(shift(source, start), at, at, leaf, bits)
         _join_leaves(target, start + leaf, leaf, n)
 
 

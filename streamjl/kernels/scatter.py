@@ -20,6 +20,8 @@ from streamjl.kernels.simd import (
 
 _TILE = 512
 """Columns hashed at a time, in a loop of their own that vectorises."""
+_STEP = 32
+"""The same, for a single row."""
 _GROUPED_M = 2**14
 """Past this m, the sums of eight rows outgrow the second-level cache, and single rows win."""
 
@@ -74,16 +76,40 @@ def _hash_groups(
         _turn_back(turned, m, address(sums, row, 0))
 
 
+@inline
+def _hash_terms(
+    key: Key, first: int, count: int, m: int, source: Pointer, buckets: Pointer, terms: Pointer
+) -> None:
+    for j in range(count):
+        bits, value = word(key, first + j, 0), np.float64(source[j])
+        buckets[j] = below(bits, m)
+        terms[j] = -value if sign(bits) < 0 else value
+
+
 @kernel
-def _hash_rows(x: Array, offset: int, key: Key, sums: Array, buckets: Array, signs: Array) -> None:
-    n, tile = x.shape[1], buckets.size
-    for start in range(0, n, tile):
-        count = min(tile, n - start)
-        _hash_tile(key, offset + start, count, sums.shape[1], buckets, signs)
-        for row in range(x.shape[0]):
-            source, total = address(x, row, start), address(sums, row, 0)
-            for j in range(count):
-                total[buckets[j]] += signs[j] * source[j]
+def _hash_rows(x: Array, offset: int, key: Key, sums: Array, buckets: Array, terms: Array) -> None:
+    """Hashing runs one step ahead of adding, in the other half of the buffers. The first keeps the
+    vector units busy and the second the memory units, so the CPU overlaps them."""
+    n, m = x.shape[1], sums.shape[1]
+    whole = n - n % _STEP
+    for row in range(x.shape[0]):
+        total = address(sums, row, 0)
+        for start in range(0, n + _STEP, _STEP):
+            source, half = address(x, row, start), start & _STEP
+            places, values = address(buckets, half), address(terms, half)
+            if start < whole:
+                _hash_terms(key, offset + start, _STEP, m, source, places, values)
+                prefetch(shift(source, 1024))
+                prefetch(shift(source, 1024 + _STEP // 2))
+            else:
+                _hash_terms(key, offset + start, n - start, m, source, places, values)
+            places, values = address(buckets, half ^ _STEP), address(terms, half ^ _STEP)
+            if 0 < start <= whole:
+                for j in range(_STEP):
+                    total[places[j]] += values[j]
+            elif start > whole:
+                for j in range(n - whole):
+                    total[places[j]] += values[j]
 
 
 def _grouped_rows(rows: int, m: int, entries: int) -> int:
@@ -95,9 +121,7 @@ def add_hashed(x: Array, offset: int, key: Key, sums: Array) -> None:
     """Add the 1-hashing sketch of a piece at `offset`."""
     m = sums.shape[1]
     split = _grouped_rows(len(x), m, x.shape[1])
-    # Single rows share a long tile when they must take turns at large sums.
-    tile = _TILE if len(x) - split == 1 else max(_TILE, min(4 * m, x.shape[1], 2**18))
-    buckets, signs = aligned_empty(tile, np.uint32), aligned_empty(tile, np.float64)
+    buckets, signs = aligned_empty(_TILE, np.uint32), aligned_empty(_TILE, np.float64)
     if split:
         work = aligned_empty(GROUP * m, np.float64)
         _hash_groups(x[:split], offset, key, sums[:split], work, buckets, signs)

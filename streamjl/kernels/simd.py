@@ -151,13 +151,16 @@ def prefetch(context: Any, builder: Any, kinds: Any, pointer: Any) -> None:
 
 
 @_instruction()
-def hadamard_16(context: Any, builder: Any, kinds: Any, source: Any, target: Any, by: Any) -> None:
-    """Transform 16 adjacent vectors as one, after multiplying them by a float64 or flipping the
-    signs that a pointer to bits marks."""
+def hadamard_16(context: Any, builder: Any, kinds: Any, *args: Any) -> None:
+    """`hadamard_16(source, target, by, first)` transforms 16 adjacent vectors as one. They are
+    multiplied by `by` or, if that points at bits, negated where those from `first` on are set."""
+    source, target, by, first = args
     v = _Vectors(context, builder, kinds[0].dtype)
     values = [v.load(source, k * v.lanes) for k in range(16)]
     if isinstance(kinds[2], types.CPointer):
-        masks = builder.bitcast(by, ir.IntType(v.lanes).as_pointer())
+        masks = builder.bitcast(
+            builder.gep(by, [builder.lshr(first, _I64(6))]), ir.IntType(v.lanes).as_pointer()
+        )
         for k, value in enumerate(values):
             bits = builder.load(builder.gep(masks, [_I64(k)]))
             flip = builder.bitcast(bits, ir.VectorType(ir.IntType(1), v.lanes))

@@ -44,6 +44,7 @@ class Decoder:
         self._outermost = compressors[-1].removeprefix("numcodecs.") if compressors else None
         self.raw = plain and not compressors
         self._direct = plain and len(compressors) == 1 and self._outermost in _DIRECT
+        self.batches = self._direct and self._outermost == "zstd" and self.nbytes <= 2**18
 
     def decode(self, data: Bytes, room: Array) -> Array:
         """The chunk, which is `room` where that saves an allocation. Raises if it is damaged.
@@ -61,6 +62,17 @@ class Decoder:
             _DIRECT[str(self._outermost)].decode(data, room)
             return room
         return self.decode_with_zarr(data)
+
+    def decode_together(self, stored: list[Bytes | None]) -> Array | None:
+        """Small zstd chunks in one call, so that the GIL changes hands once for all of them.
+        None if one is absent or in doubt: `decode` then says which."""
+        try:
+            if all(data is not None and self._stated_size(data) == self.nbytes for data in stored):
+                joined = _DIRECT["zstd"].decode(b"".join(stored))  # type: ignore[arg-type]
+                return np.frombuffer(joined, self.dtype).reshape(len(stored), *self.shape)
+        except (RuntimeError, ValueError, IndexError):
+            pass
+        return None
 
     def _stated_size(self, data: Bytes) -> int | None:
         header = bytes(data[:18])

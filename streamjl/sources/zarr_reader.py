@@ -7,8 +7,8 @@ import json
 import math
 import operator
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,22 @@ _NO_CHUNK = 2**64 - 1
 _GAP = 256
 """Bytes between two samples that are cheaper to read than to skip."""
 
+_BATCH = 32
+
 Place = tuple[str, Span]
+
+
+class _Part(NamedTuple):
+    """What a box takes from one chunk."""
+
+    chunk: Shape
+    first: bool
+    """Whether it holds the chunk's first entry, so that each chunk is counted once."""
+    place: Place
+    shape: Shape
+    """Of what is at that place."""
+    inside: Box
+    target: Array
 
 
 class ZarrReader(Reader):
@@ -111,36 +126,51 @@ class ZarrReader(Reader):
         wanted = []
         for overlap in itertools.product(*map(_overlaps, box, self.chunks)):
             index, inside, part = zip(*overlap, strict=True)
-            first = not any(side.start for side in inside)  # so that each chunk is counted once
+            first = not any(side.start for side in inside)
             if place := self._locate(index, visit):
-                wanted.append((index, first, *self._narrowed(place, inside), out[part]))
+                wanted.append(_Part(index, first, *self._narrowed(place, inside), out[part]))
             else:
                 out[part] = self._absent(index, visit, first)
-
-        target = out
-
-        def room(size: int) -> Array:
-            """Raw bytes that fill their part of the box are read straight into it."""
-            if self.ranged and target.nbytes == size and target.flags.c_contiguous:
-                return target.reshape(-1).view(np.uint8)
-            return visit.buffer("stored", (size,), np.uint8)
-
-        stream = self.files.read_many([place for _, _, place, *_ in wanted], room)
-        for index, first, place, shape, inside, target in wanted:
-            data = next(stream)
-            if data is None:
-                target[...] = self._lost(index, place, visit, first)
-                continue
-            direct = target.shape == shape and target.flags.c_contiguous
-            space = target if direct else visit.buffer("chunk", shape, self.dtype)
-            chunk = self._decode(self._decoder, place[0], data, space)
-            visit.tally.chunks_found += first
-            visit.tally.bytes_read += target.nbytes
-            if len(wanted) == 1 and target.size == out.size:
-                return chunk[inside]
-            if chunk is not target:
-                target[...] = chunk[inside]  # NumPy skips a copy onto itself
+        for start in range(0, len(wanted), _BATCH):
+            batch = wanted[start : start + _BATCH]
+            for part, chunk in zip(batch, self._fetch(batch, visit), strict=True):
+                if chunk is None:
+                    part.target[...] = self._lost(part, visit)
+                    continue
+                visit.tally.chunks_found += part.first
+                visit.tally.bytes_read += part.target.nbytes
+                if part.target.size == out.size:
+                    return chunk[part.inside]
+                part.target[...] = chunk[part.inside]  # NumPy skips a copy onto itself
         return out
+
+    def _fetch(self, parts: list[_Part], visit: Visit) -> Iterator[Array | None]:
+        """Each chunk in turn, or None if it is absent; in its place in the box, where it fits."""
+        places = [part.place for part in parts]
+        stream: Iterable[Bytes | None]
+        if self._decoder.batches and len(parts) > 1:
+            stream = list(self.files.read_many(places))
+            if (chunks := self._decoder.decode_together(stream)) is not None:
+                yield from chunks
+                return
+        else:
+            stream = self.files.read_many(places, lambda size: self._room(part, size, visit))
+        stream = iter(stream)
+        for part in parts:
+            data, space = next(stream), self._space(part, visit)
+            yield None if data is None else self._decode(self._decoder, part.place[0], data, space)
+
+    def _space(self, part: _Part, visit: Visit) -> Array:
+        """Where a chunk is decoded to."""
+        if part.target.shape == part.shape and part.target.flags.c_contiguous:
+            return part.target
+        return visit.buffer("chunk", part.shape, self.dtype)
+
+    def _room(self, part: _Part, size: int, visit: Visit) -> Array:
+        """Where a chunk is read to."""
+        if self.ranged and (space := self._space(part, visit)).nbytes == size:
+            return space.reshape(-1).view(np.uint8)
+        return visit.buffer("stored", (size,), np.uint8)
 
     def _narrowed(self, place: Place, inside: Box) -> tuple[Place, Shape, Box]:
         """What to read for part of a chunk, its shape, and where the part is in that."""
@@ -151,11 +181,11 @@ class ZarrReader(Reader):
         place = _within(place, inside[0].start * step, count * step)
         return place, (count, *self.chunks[1:]), (slice(0, count), *inside[1:])
 
-    def _lost(self, index: Shape, place: Place, visit: Visit, count: bool) -> Any:
+    def _lost(self, part: _Part, visit: Visit) -> Any:
         """The value of a chunk whose file was not there."""
         if self._index:
-            raise self._damaged(place[0], "it has gone since its index was read")
-        return self._absent(index, visit, count)
+            raise self._damaged(part.place[0], "it has gone since its index was read")
+        return self._absent(part.chunk, visit, part.first)
 
     def pick(self, points: tuple[Array, ...], visit: Visit) -> Array:
         """Of raw chunks, only the bytes at the points are read."""
