@@ -233,7 +233,8 @@ def test_version_completion_and_light_imports():
 USE = """
 import numpy as np, streamjl as sj
 from streamjl.kernels.moments import measure
-print(sj.sketch(np.ones(9), sj.Hashing(2)).squared_norms(exact=True).value, len(measure.stats.cache_misses))
+found = sj.sketch(np.ones(9), sj.Hashing(2)).squared_norms(exact=True)
+print(found.value, len(measure.stats.cache_misses))
 """
 
 

@@ -98,7 +98,7 @@ def test_a_cut_chunk_under_any_codec(shards, compressors, keep, tmp_path):
             sj.sketch(source, embedding)
 
 
-@pytest.mark.parametrize(("failures", "survives"), [(3, True), (4, False)])
+@pytest.mark.parametrize(("failures", "survives"), [(1, True), (4, True), (5, False)])
 def test_a_failed_read_is_retried_and_never_filled_in(small, monkeypatch, failures, survives):
     real, left = folder._open, [failures]
 

@@ -26,7 +26,13 @@ OVERHEAD = 300 * MIB
 _MEASURE = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+unit = 1 if sys.platform == "darwin" else 1024
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit)
+"""
+_FWHT = """
+import sys, dask.array as da, streamjl as sj
+y = sj.fwht(da.from_zarr(sys.argv[1]), scratch=sys.argv[2])
+print(float((y**2).sum(dtype="float64")))
 """
 
 
@@ -111,8 +117,7 @@ def run(folder):
         yield within(f"2³⁰ (4 GiB), `--memory 512MiB`, {' '.join(map(str, flags))}", usage, GIB)
     for method in "gaussian", "rademacher":
         yield within(f"16 × 2²², {method}", sketched(warm, "-m", M, "--method", method), GIB)
-    code = "import sys, dask.array as da, streamjl as sj; x = da.from_zarr(sys.argv[1]); print(float((sj.fwht(x, scratch=sys.argv[2]) ** 2).sum(dtype='f8')))"
-    usage = python("-c", code, one[0], folder)
+    usage = python("-c", _FWHT, one[0], folder)
     assert abs(float(usage.stdout) / one[1] - 1) < 1e-4
     yield within("`sj.fwht` of 2³⁰ (4 GiB) in dask", usage, GIB)
 

@@ -1,6 +1,7 @@
 """Flags in, tables and plots out. Commands import the library late, so that `--help` is quick."""
 
 import functools
+import gc
 import os
 import sys
 import warnings
@@ -81,4 +82,10 @@ for _command in (
 
 
 def main() -> None:
-    app(prog_name="streamjl")
+    # Importing Numba and zarr makes a million lasting objects. Searching them for garbage, again
+    # and again and once more at exit, would be a third of a short run.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="streamjl")
+    finally:
+        gc.freeze()

@@ -91,6 +91,10 @@ class AilonLibertyOperator(Operator):
         self.code = _Code(self.m, make_key(embedding.seed, Purpose.OUTER_SIGNS), self.m)
 
     @property
+    def least_run(self) -> int:
+        return self.d
+
+    @property
     def nbytes(self) -> int:
         return self.code.nbytes + 8 * TILE
 

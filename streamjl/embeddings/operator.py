@@ -59,6 +59,11 @@ class Operator(ABC):
         self.m = m
 
     @property
+    def least_run(self) -> int:
+        """The same as `run`, for a tolerable speed."""
+        return self.run // 4
+
+    @property
     def nbytes(self) -> int:
         """A bound on the tables and work space, apart from copies of the block and the sums."""
         return 64 * self.m

@@ -20,7 +20,7 @@ from streamjl.kernels.compile import Array
 from streamjl.sources.base import Box, Shape, Source
 from streamjl.sources.dense import DenseSource
 from streamjl.store.ledger import Stretch
-from streamjl.units import GIB, KIB, MIB, ceil_div, floor_pow2, format_bytes
+from streamjl.units import GIB, MIB, ceil_div, floor_pow2, format_bytes
 
 DEFAULT_MEMORY = GIB
 FAN_IN = 16
@@ -28,6 +28,8 @@ _SUM_BYTES = 24
 """For each output: its sum, a second one or a product, and a copy on its way out."""
 _BLOCK_BYTES = 2 * MIB
 """Large enough to hide Python, small enough to stay in cache from read to kernel."""
+_CACHED_BYTES = 4 * MIB
+"""Past this, a block grows only as far as its kernel cannot do without."""
 _POINTS = 2**17
 """Samples gathered at a time."""
 
@@ -169,7 +171,8 @@ class _Planner:
         if rows * row_work <= task:
             blocks = min(int(task / (rows * row_work)), self.usual_rows // rows)
             return min(rows * max(blocks, 1), self.shape[0]), 1
-        worthwhile = max(task, 8 * 8 * rows * self.m)  # a strip's sums are written and read back
+        # Storing a byte of a strip's sums, and reading it back, costs as much as 32 of input.
+        worthwhile = max(task, 32 * 8 * rows * self.m)
         return rows, min(units, math.ceil(rows * row_work / worthwhile))
 
     def _grow(self, block: list[int], axis: int, size: int, entries: int) -> None:
@@ -193,7 +196,8 @@ class _Planner:
         row_work = source.n * source.entry_bytes * op.effort + 4 * self.m
         usual = min(_BLOCK_BYTES, self.task_work(self.shape[0] * row_work) / op.effort)
         usual_entries = min(int(usual / source.entry_bytes), most_entries)
-        self._widen(block, op.run, most_entries)
+        self._widen(block, op.run, min(int(_CACHED_BYTES / source.entry_bytes), most_entries))
+        self._widen(block, op.least_run, most_entries)
         self._grow(block, 0, op.batch, most_entries)
         self._widen(block, source.n, usual_entries)
         self._grow(block, 0, self.shape[0], usual_entries)
@@ -211,7 +215,7 @@ class _Planner:
             return None
         row_bytes = columns * self.chunk_bytes / self.chunk[0]
         if source.reader.ranged:
-            row_bytes, row_work = samples.size * size, min(row_bytes, 1.0 * KIB * samples.size)
+            row_bytes, row_work = samples.size * size, min(row_bytes, 256.0 * samples.size)
         else:
             row_work = row_bytes
         rows = self.first_rows(self.most_rows)

@@ -3,15 +3,16 @@
 import contextlib
 import functools
 import itertools
+import operator
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from io import FileIO
 from typing import TYPE_CHECKING, Any
 
 from streamjl.errors import InputError
-from streamjl.files.base import Bytes, Files, Room, Span
+from streamjl.files.base import Bytes, Files, Room, Span, T
 
 if TYPE_CHECKING:
     from zarr.storage import StorePath
@@ -39,16 +40,23 @@ class Folder(Files):
     def read_many(
         self, requests: Sequence[tuple[str, Span]], room: Room | None = None
     ) -> Iterator[Bytes | None]:
-        for key, group in itertools.groupby(requests, lambda request: request[0]):
-            file = self._attempt("read", key, functools.partial(_open, self._path(key)))
+        for key, group in itertools.groupby(requests, operator.itemgetter(0)):
+            file = self._calling(key, _open, self._path(key))
             if file is None:
                 yield from (None for _ in group)
                 continue
             try:
                 for _, span in group:
-                    yield self._attempt("read", key, functools.partial(_read, file, span, room))
+                    yield self._calling(key, _read, file, span, room)
             finally:
                 os.close(file)
+
+    def _calling(self, key: str, read: Callable[..., T], *args: Any) -> T:
+        """`_attempt` for the many small reads, which seldom need its set-up."""
+        try:
+            return read(*args)
+        except OSError:
+            return self._attempt("read", key, functools.partial(read, *args))
 
     def write(self, key: str, data: Bytes) -> None:
         self._attempt("write", key, lambda: _write(self._path(key), data))
@@ -137,6 +145,10 @@ def _read(file: int, span: Span, room: Room | None) -> Bytes:
     start, length = span or (0, os.fstat(file).st_size)
     if start < 0:
         start = max(os.fstat(file).st_size + start, 0)
+    if room is None and length < 2**30 and hasattr(os, "pread"):
+        data = os.pread(file, length, start)
+        if len(data) == length:
+            return data
     buffer, filled = room(length) if room else bytearray(length), 0
     while filled < length and (
         count := _read_at(file, memoryview(buffer)[filled:], start + filled)

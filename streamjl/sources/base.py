@@ -60,8 +60,7 @@ class Visit:
         if name not in shelf or shelf[name].size < nbytes:
             shelf.pop(name, None)
             shelf[name] = aligned_empty(nbytes + nbytes // 32, np.uint8)
-        room: Array = shelf[name][:nbytes].view(dtype).reshape(shape)
-        return room
+        return np.ndarray(shape, dtype, shelf[name])
 
 
 class Piece(NamedTuple):

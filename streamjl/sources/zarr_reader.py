@@ -202,36 +202,40 @@ class ZarrReader(Reader):
         starts = offsets[firsts]
         lengths = offsets[firsts + counts - 1] + size - starts
 
-        indices = self._chunk_indices(numbers[opens])
-        places = [self._locate(index, visit) for index in indices]
-        spans = list(
-            zip(
-                (opens.cumsum() - 1)[firsts].tolist(),
-                starts.tolist(),
-                lengths.tolist(),
-                strict=True,
-            )
-        )
-        stream = self.files.read_many(
-            [_within(place, *span) for chunk, *span in spans if (place := places[chunk])]
-        )
-        parts, absent = [], set()
-        for chunk, _, length in spans:
-            data = next(stream) if (place := places[chunk]) else None
-            if place is None or data is None:
-                fill = self._absent(indices[chunk], visit, chunk not in absent)
-                data = np.full(length // size, fill, self.dtype).tobytes()
-                absent.add(chunk)
-            elif len(data) != length:
-                raise self._damaged(place[0], "it is cut short")
-            else:
-                visit.tally.bytes_read += length
-            parts.append(data)
-        visit.tally.chunks_found += len(indices) - len(absent)
+        spans = zip(starts.tolist(), lengths.tolist(), strict=True)
+        per_chunk = np.diff(np.flatnonzero(opens[firsts]), append=firsts.size).tolist()
+        wanted = [
+            (index, list(itertools.islice(spans, count)))
+            for index, count in zip(self._chunk_indices(numbers[opens]), per_chunk, strict=True)
+        ]
+        data = b"".join(self._read_spans(wanted, visit))
         positions = (offsets + np.repeat(lengths.cumsum() - lengths - starts, counts)) // size
         out = np.empty(offsets.size, self.dtype)
-        out[order] = np.frombuffer(b"".join(parts), self.dtype)[positions]
+        out[order] = np.frombuffer(data, self.dtype)[positions]
         return out
+
+    def _read_spans(
+        self, wanted: list[tuple[Shape, list[tuple[int, int]]]], visit: Visit
+    ) -> Iterator[bytes]:
+        """For each raw chunk, its spans run together."""
+        places = [self._locate(index, visit) for index, _ in wanted]
+        requests = zip(places, wanted, strict=True)
+        stream = self.files.read_many(
+            [_within(place, *span) for place, (_, spans) in requests if place for span in spans]
+        )
+        for place, (index, spans) in zip(places, wanted, strict=True):
+            size = sum(length for _, length in spans)
+            parts = list(itertools.islice(stream, len(spans))) if place else [None]
+            if place is None or parts[0] is None:
+                fill = self._absent(index, visit, count=True)
+                yield np.full(size // self.dtype.itemsize, fill, self.dtype).tobytes()
+                continue
+            data = b"".join(part for part in parts if part is not None)
+            if len(data) != size:
+                raise self._damaged(place[0], "it is cut short")
+            visit.tally.chunks_found += 1
+            visit.tally.bytes_read += size
+            yield data
 
     def identity(self) -> dict[str, Any] | None:
         if not self.portable:
