@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import reference
 import scipy.sparse as sp
 from families import VARIANTS, assert_close, noise
 from scipy import stats
@@ -47,6 +48,8 @@ def test_hashing_rows_are_distinct_and_uniform():
     assert len(counts) == 10
     assert stats.chisquare(counts).pvalue > 0.001
     assert sj.Hashing(7, s=7).columns(0, 9).all()
+    wide = sj.Hashing(50, s=40)
+    assert wide.columns(0, 9).T.tolist() == [reference.column(wide.to_dict(), j) for j in range(9)]
 
 
 def test_srht_is_no_block_diagonal_stand_in():

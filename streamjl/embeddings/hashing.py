@@ -53,7 +53,11 @@ class _HashingOperator(ListedOperator):
 
     def entries(self, indices: Array) -> tuple[Array, Array, Array]:
         rows, values = scatter.hashed_entries(self.key, indices, self.m, self.s)
-        return np.arange(indices.size, dtype=np.uint32).repeat(self.s), rows, values
+        return (
+            np.tile(np.arange(indices.size, dtype=np.uint32), self.s),
+            rows.ravel(),
+            values.ravel(),
+        )
 
     def tails(self, nu: Numbers) -> Tails:
         # W − 1 is a sum of collisions, each worth 2ν²/s between the largest entries. It is close

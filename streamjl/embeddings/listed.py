@@ -28,7 +28,7 @@ class ListedOperator(Operator):
 
     @abstractmethod
     def entries(self, indices: Array) -> tuple[Array, Array, Array]:
-        """(position in `indices`, row, value) of each non-zero, in the order of the columns."""
+        """(position in `indices`, row, value) of each non-zero."""
 
     def add(self, block: Array, offset: int, sums: Array) -> None:
         for part in slices(block.shape[1], max(_ENTRIES // self._column_entries(), 1)):

@@ -101,7 +101,7 @@ class Cluster(Pool):
             with self._contact():
                 self._threads = sum(self._client.nthreads().values())
             self._counted = time.monotonic()
-        return 3 * self._threads + 2
+        return 2 * max(self._threads, 1)
 
     def _bytes(self, job: Job) -> bytes:
         import cloudpickle

@@ -66,7 +66,7 @@ def _join_leaves(x: Pointer, done: int, leaf: int, n: int) -> None:
     """
     size = leaf
     while size < n:
-        levels = np.int64(popcount(U64(n // size - 1)))
+        levels: Any = np.int64(popcount(U64(n // size - 1)))
         radix = 1 << (levels % 3 or 3)  # the odd levels go first, where a pass costs least
         if done & (size * radix - 1):
             return

@@ -1,7 +1,7 @@
 """Matrices with few non-zeros in a column: hashing, and any list of entries.
 
 Eight rows are transposed at a time, so that one vector addition serves them all. Each sum still
-takes its terms in the order of the columns, so a row's bytes do not depend on its company.
+takes its terms in the same order, so a row's bytes do not depend on its company.
 """
 
 import numpy as np
@@ -22,6 +22,8 @@ _TILE = 512
 """Columns hashed at a time, in a loop of their own that vectorises."""
 _STEP = 32
 """The same, for a single row."""
+_COMPARED = 32
+"""Up to this s, comparing all pairs of rows in vectors beats marking them in a table."""
 _GROUPED_M = 2**14
 """Past this m, the sums of eight rows outgrow the second-level cache, and single rows win."""
 
@@ -131,24 +133,27 @@ def add_hashed(x: Array, offset: int, key: Key, sums: Array) -> None:
 
 @kernel
 def hashed_entries(key: Key, columns: Array, m: int, s: int) -> tuple[Array, Array]:
-    """The s distinct rows of each column, by Floyd's method, and their values."""
-    rows = np.empty((columns.size, s), np.uint32)
-    values = np.empty((columns.size, s))
-    taken = np.zeros(m if s > 1 else 1, np.bool_)
-    scale = 1.0 / np.sqrt(s)
-    for j in range(columns.size):
-        for t in range(s):
+    """The s distinct rows of each column, by Floyd's method, and their values: `(s, columns)`."""
+    count, scale = columns.size, 1.0 / np.sqrt(s)
+    rows, values = np.empty((s, count), np.uint32), np.empty((s, count))
+    for t in range(s):
+        drawn, signed, last = rows[t], values[t], np.uint32(m - s + t)
+        for j in range(count):
             bits = word(key, columns[j], t)
-            rows[j, t] = below(bits, m - s + t + 1)
-            values[j, t] = scale * sign(bits)
-        if s > 1:
+            drawn[j] = below(bits, last + 1)
+            signed[j] = scale * sign(bits)
+        for earlier in range(t if s <= _COMPARED else 0):
+            other = rows[earlier]
+            for j in range(count):
+                drawn[j] = last if drawn[j] == other[j] else drawn[j]
+    if s > _COMPARED:
+        taken_by = np.full(m, -1)
+        for j in range(count):
             for t in range(s):
-                if taken[rows[j, t]]:
-                    rows[j, t] = m - s + t
-                taken[rows[j, t]] = True
-            for t in range(s):
-                taken[rows[j, t]] = False
-    return rows.ravel(), values.ravel()
+                if taken_by[rows[t, j]] == j:
+                    rows[t, j] = m - s + t
+                taken_by[rows[t, j]] = j
+    return rows, values
 
 
 @kernel

@@ -1,0 +1,75 @@
+"""The manual's examples run as written, and its references are whole."""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer.main
+from services import free_port
+
+import streamjl as sj
+from streamjl.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    """Blocks marked `sh` install things or need a real bucket, so they are not run."""
+    return re.findall(r"(?ms)^```(bash|python|text)\n(.*?)^```", page.read_text())
+
+
+def run(language, code):
+    if code.startswith(">>>"):
+        test = doctest.DocTestParser().get_doctest(code, {}, "example", None, 0)
+        assert not doctest.DocTestRunner().run(test).failed
+        return ""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PATH": path, "PORT": str(free_port())}
+    command = ["bash", "-ec"] if language == "bash" else [sys.executable, "-c"]
+    done = subprocess.run([*command, code], env=env, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "name", ["README.md", *(f"docs/{p}.md" for p in ("methods", "noise", "input", "cluster"))]
+)
+def test_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = [block for block in examples(ROOT / name) if block[0] != "text"]
+    assert blocks
+    for block in blocks:
+        run(*block)
+
+
+def test_the_single_cell_example(stores, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("10x-10k-subset.zarr").symlink_to(stores / "scanpy/10x-10k-subset.zarr")
+    shell, code, (_, shown) = examples(ROOT / "docs/examples.md")[:3]
+    run(*shell)
+    assert run(*code) == shown
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", (page.parent / target).read_text())
+                assert anchor in [h.lower().replace(" ", "-") for h in headings]
+
+
+def test_every_public_name_and_flag_is_in_the_reference():
+    api, cli = ((ROOT / "docs" / name).read_text() for name in ("api.md", "cli.md"))
+    assert not [name for name in sj.__all__ if f"sj.{getattr(sj, name).__name__}" not in api]
+    assert not [name for name in sj.stats.__all__ if f"`{name}" not in api]
+    for name, command in typer.main.get_command(app).commands.items():
+        assert f"`{name}" in cli
+        for option in command.params:
+            flags = [flag for flag in option.opts if flag.startswith("-")]
+            assert not flags or any(re.search(f"{flag}[` ]", cli) for flag in flags), flags
