@@ -4,6 +4,7 @@ python scripts/distortion.py STORE [--write]
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import zarr
@@ -25,6 +26,7 @@ def main():
     parser.add_argument("store", help="a zarr group with an array X")
     parser.add_argument("--write", action="store_true", help="update the docs")
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*pads vectors")
     x = zarr.open_array(args.store, path="X", mode="r")[:]
     i, j = np.random.default_rng(0).choice(len(x), (2, PAIRS))
 

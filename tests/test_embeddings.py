@@ -83,6 +83,14 @@ def test_a_low_density_warns_and_still_works():
     assert_close(S.apply(noise(70, 5000)), noise(70, 5000) @ S.columns(0, 5000).T)
 
 
+@pytest.mark.parametrize(
+    ("S", "message"), [(sj.AilonLiberty(256), "to 262144"), (sj.FJLT(8, density=0.001), "empty")]
+)
+def test_a_poor_choice_for_the_length_warns(S, message):
+    with pytest.warns(sj.StreamJLWarning, match=message):
+        S.apply(noise(1000))
+
+
 def test_sparse_input_of_any_width():
     x = sp.csr_array(([2.0, 3.0], [7, 2**40], [0, 2]), shape=(1, 2**41))
     for S in sj.Hashing(16), sj.SRHT(16), sj.Gaussian(16):

@@ -72,6 +72,10 @@ def norms(path: str, found: "Estimate", labels: Any) -> None:
         axes.fill_between(x, found.low, np.minimum(found.high, top), alpha=0.3, linewidth=0)
         axes.plot(x, found.value)
         axes.set_xlabel("vectors, in order of norm")
+        if (
+            top > 10 * (middle := found.value[x.size // 2]) > 0
+        ):  # a long tail would flatten the rest
+            axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(middle / 10)))
     title = f"Recovered norms with {100 * found.confidence:g}% intervals ({found.basis})"
     axes.set(ylabel="norm", title=title)
     figure.savefig(path)

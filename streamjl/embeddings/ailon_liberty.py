@@ -11,7 +11,7 @@ import numpy as np
 from streamjl.embeddings.base import Embedding
 from streamjl.embeddings.operator import TILE, Numbers, Operator, Tails, slices
 from streamjl.embeddings.picking import PickingOperator, aligned_blocks
-from streamjl.errors import whole_number
+from streamjl.errors import warn, whole_number
 from streamjl.kernels import hadamard
 from streamjl.kernels.compile import Array, as_block
 from streamjl.kernels.hash import Purpose, make_key, signs_at
@@ -37,6 +37,15 @@ class AilonLiberty(Embedding):
     def _validate(self) -> None:
         super()._validate()
         whole_number("m, whose square Ailon–Liberty pads to,", self.m, 1, 2**20 - 1)
+
+    def _advise_for(self, n: int) -> None:
+        padded = 4 ** self.m.bit_length()
+        if padded >= max(64 * n, 2**18):
+            warn(
+                f"at m = {self.m}, Ailon–Liberty pads vectors of {n} entries to {padded}, which "
+                "is nearly all of the work. srht needs no such padding"
+            )
+        super()._advise_for(n)
 
     def _operator(self) -> Operator:
         return AilonLibertyOperator(self)

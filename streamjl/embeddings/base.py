@@ -63,6 +63,11 @@ class Embedding(ABC):
     def _advise(self) -> None:  # noqa: B027
         """Warn of a legal but poor choice, when it is the caller who makes it."""
 
+    def _advise_for(self, n: int) -> None:
+        """The same, once the length of the data is known."""
+        if self.m > n:
+            warn(f"m = {self.m} is more than the length n = {n}, so nothing is reduced")
+
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
@@ -199,8 +204,7 @@ def fit(embedding: Embedding, length: int, offset: int | None) -> Embedding:
             f"the vectors have length {length}, but the embedding has n = {n}. "
             "For a piece of longer vectors, give its offset"
         )
-    if embedding.m > length:
-        warn(f"m = {embedding.m} is more than the length n = {length}, so nothing is reduced")
+    embedding._advise_for(length)
     return with_n(embedding, length)
 
 

@@ -38,12 +38,13 @@ class FJLT(Embedding):
         if self.density is not None:
             self._set("density", real_number("density", self.density, 0, 1, "(]"))
 
-    def _advise(self) -> None:
-        if self.density and self.n and self.density * ceil_pow2(self.n) < 4:
+    def _advise_for(self, n: int) -> None:
+        if self.density and self.density * ceil_pow2(n) < min(4, n):
             warn(
                 f"density = {self.density:g} leaves many rows of the sparse factor empty at "
-                f"n = {self.n}. Leave it unset, or raise it to {32 / ceil_pow2(self.n):.2g}"
+                f"n = {n}. Leave it unset, or raise it to {min(32 / ceil_pow2(n), 1):.2g}"
             )
+        super()._advise_for(n)
 
     def _operator(self) -> Operator:
         return _FJLTOperator(self)
