@@ -95,7 +95,9 @@ class Accumulator:
         fit(self.embedding, width, offset)
         self._partial.add(block, offset, row)
         self._partial.cover(offset, offset + width, slice(row, row + count))
-        self._read_once &= self._coverage.add(row, row + count, ((offset, offset + width),))
+        new = self._coverage.add(row, row + count, ((offset, offset + width),))
+        self._combined |= self._read_once and not new
+        self._read_once &= new
         self._dtypes.add(result_dtype(block.dtype).name)
 
     def scatter(self, indices: Any, values: Any, row: int = 0) -> None:

@@ -51,7 +51,7 @@ def real_number(name: str, value: Any, low: float, high: float, ends: str = "()"
     """`value` as a float in the interval whose brackets are `ends`."""
     try:
         number = math.nan if isinstance(value, bool | str) else float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = math.nan
     above = number >= low if ends[0] == "[" else number > low
     below = number <= high if ends[1] == "]" else number < high

@@ -1,7 +1,7 @@
 """`sketch`: ties a source, the engine and the store together."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
@@ -25,7 +25,7 @@ from streamjl.sources.base import Tally
 from streamjl.sources.labels import Labels
 from streamjl.sources.opening import Reading, is_stream, no_chunks, open_source
 from streamjl.store import ledger
-from streamjl.store.contents import Contents, Draft, open_contents
+from streamjl.store.contents import Contents, Draft, agree, open_contents
 from streamjl.store.layout import Manifest, Rows, stack
 from streamjl.store.output import claim, locate_output
 from streamjl.units import check_fits, parse_bytes
@@ -96,12 +96,19 @@ def sketch(
 
     with reporter(progress, "sketching") as report:
         if is_stream(source):
-            if (array, vector_axis, missing_value) != (None, 0, None):
-                raise InputError("array, vector_axis and missing_value do not apply to an iterable")
-            nan = one_of("nan", nan, NAN_POLICIES)
+            if (array, vector_axis) != (None, 0):
+                raise InputError("array and vector_axis do not apply to an iterable; use along")
+            settings = (
+                check_embedding(embedding),
+                how,
+                along,
+                offset,
+                one_of("nan", nan, NAN_POLICIES),
+            )
             files = None if out is None else locate_output(out, options_for(out))
-            stream = source, check_embedding(embedding), along, offset, nan, report
-            return Sketch(_from_stream(stream, files, overwrite))
+            return Sketch(
+                _drain(lambda: sketch_stream(source, *settings, report), files, overwrite)
+            )
         if along is not None:
             raise InputError("along is for an iterable of chunks; for an array, use vector_axis")
         run = prepare(source, embedding, how, offset=offset, nan=nan, memory=memory)
@@ -116,14 +123,14 @@ def sketch(
             return Sketch(run.to_store(files, overwrite, pool, room, report))
 
 
-def _from_stream(stream: tuple[Any, ...], files: Files | None, overwrite: bool) -> Contents:
+def _drain(start: Callable[[], Draft], files: Files | None, overwrite: bool) -> Contents:
     if files is None:
-        draft: Draft = sketch_stream(*stream)
+        draft = start()
         arrays = stack(list(draft.blocks))
         return Contents(replace(draft.manifest, vectors=len(arrays["sketch"])), arrays)
     with claim(files, overwrite) as output:
         output.check_free()  # before a stream that cannot be read twice is touched
-        output.write_all(*sketch_stream(*stream))
+        output.write_all(*start())
     return open_contents(files)
 
 
@@ -179,9 +186,12 @@ class Run:
         with claim(files, overwrite) as output:
             job, done = earlier_work(self.job, self.manifest(self.job, identity), output, pool)
             if done and output.prior and output.prior.complete:
+                held = open_contents(files)
+                if not agree([held.labels, self.labels], job.source.rows):
+                    output.check_free(" of this input with other labels")
                 files.clear(ledger.WORK)
                 self._review(done[0].tally)
-                return open_contents(files)
+                return held
             manifest = self.manifest(job, identity)
             job = replace(job, target=output.begin(manifest, resume=bool(done)))
             with scratch_space(job, scratch, output.files) as space:

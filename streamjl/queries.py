@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamjl.embeddings import Sampling
-from streamjl.embeddings.base import common
+from streamjl.embeddings.base import LARGEST_N, common
 from streamjl.embeddings.operator import Numbers, slices
 from streamjl.errors import InputError, warn, whole_number
 from streamjl.kernels.compile import Array
@@ -15,7 +15,7 @@ from streamjl.stats import norms, pairs
 from streamjl.stats.estimate import EXACT, PROVED, Estimate, weakest
 from streamjl.stats.neighbors import Neighbors, nearest
 from streamjl.stats.question import Bounds, Level, Question, Vectors, check_noise_std
-from streamjl.store.contents import Contents, length
+from streamjl.store.contents import Contents, check_comparable, length
 from streamjl.units import check_fits
 
 _AT_ONCE = 2**18
@@ -35,13 +35,14 @@ class Assumptions:
         manifests = [sketch.manifest for sketch in sketches]
         if self.relative_noise is not None and self.noise_std is not None:
             raise InputError("give relative_noise or noise_std, not both: they are two models")
-        if self.relative_noise and any(manifest.combined for manifest in manifests):
+        embedding = common(manifests[0].embedding, manifests[-1].embedding)
+        question = Question.of(embedding, self.confidence, self.relative_noise, self.nu)
+        if question.relative_noise and any(manifest.combined for manifest in manifests):
             raise InputError(
                 "relative_noise does not describe a sum or difference of vectors, whose noise "
                 "follows the norms of the terms. Give noise_std, or use squared_distances"
             )
-        embedding = common(manifests[0].embedding, manifests[-1].embedding)
-        return Question.of(embedding, self.confidence, self.relative_noise, self.nu)
+        return question
 
     def vectors(self, sketch: Contents, exact: bool = False) -> Vectors:
         """What is known of each vector: a few numbers, from one pass over the sketch."""
@@ -53,11 +54,15 @@ class Assumptions:
                 "has none, and they are dropped by scatter, overlapping updates, and sums or "
                 "differences of whole vectors"
             )
-        n = manifest.embedding.n
-        if not (n or "observed" in sketch.arrays):
-            n = length(manifest.ranges)
-            if n >= 2**62 and (self.relative_noise or noise_std.any()):
+        n = length(manifest.ranges)
+        if "observed" not in sketch.arrays and (self.relative_noise or noise_std.any()):
+            if n >= LARGEST_N:
                 raise InputError("the noise correction needs the length. Give the embedding its n")
+            if manifest.tally.get("entries_skipped"):
+                raise InputError(
+                    "the terms of this sum skipped different numbers of entries, so its noise is "
+                    "unknown. Use squared_distances on the terms"
+                )
 
         def column(name: str, default: float) -> Array:
             if name not in sketch.arrays:
@@ -72,9 +77,7 @@ class Assumptions:
             squares = np.concatenate(
                 [np.einsum("ij,ij->i", b, b, dtype=np.float64) for b in blocks]
             )
-        return Vectors(
-            squares, column("observed", n or 0), known, column("largest", np.nan), noise_std
-        )
+        return Vectors(squares, column("observed", n), known, column("largest", np.nan), noise_std)
 
 
 class _Answers:
@@ -144,6 +147,7 @@ def _both(
     theirs = given if other_noise_std is None else replace(given, noise_std=other_noise_std)
     theirs.question(a)
     question, x = given.question(a, b or a), given.vectors(a)
+    check_comparable(a, b or a)
     return question, x, x if b is None else theirs.vectors(b)
 
 

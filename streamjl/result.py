@@ -43,11 +43,11 @@ class Sketch:
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
 
-    @functools.cached_property
+    @property
     def values(self) -> Any:
         """`(vectors, m)`: a NumPy array, or a zarr array for a sketch on disk."""
         values = self._contents.arrays["sketch"]
-        return values.node.open_array() if isinstance(values, StoredArray) else values
+        return values.as_zarr() if isinstance(values, StoredArray) else values
 
     @property
     def embedding(self) -> Embedding:

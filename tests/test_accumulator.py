@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from families import assert_close, assert_sketches, every_family, noise
@@ -51,6 +52,8 @@ def test_only_a_true_overlap_drops_the_statistics():
     total.update(np.ones((2, 5)), offset=10, row=1)
     assert total.result().squared_norms(exact=True).value.tolist() == [10, 15, 15]
     total.update(np.ones(1), offset=14, row=2)
+    with pytest.raises(sj.InputError, match="relative_noise does not describe"):
+        total.result().squared_norms(relative_noise=1)
     with pytest.raises(sj.InputError, match="exact=True needs"):
         total.result().squared_norms(exact=True)
 
@@ -69,6 +72,27 @@ def test_a_refused_update_changes_nothing():
     total.update(np.ones(10))
     assert_sketches(total.result(), np.ones((1, 10)))
     assert total.result().squared_norms(exact=True).value == [10]
+
+
+def test_the_noise_of_a_difference_counts_only_observed_entries():
+    x = noise(3, 2000)
+    x[:2, 1000:] = np.nan
+    a, b, c = (sj.sketch(v, sj.SRHT(256), nan="zero") for v in x)
+    assert_close(
+        (a - b).squared_norms(noise_std=2**0.5).value, a.squared_distances(b, noise_std=1).value[0]
+    )
+    with pytest.raises(sj.InputError, match="skipped different numbers"):
+        (a - c).squared_norms(noise_std=1)
+
+
+def test_doubtful_meetings_warn():
+    frame = pd.DataFrame(noise(2, 500), index=["a", "b"])
+    whole, half = sj.sketch(frame, sj.SRHT(64)), sj.sketch(noise(2, 250), sj.SRHT(64))
+    with pytest.warns(sj.StreamJLWarning, match="paired by position"):
+        whole - sj.sketch(frame[::-1], sj.SRHT(64))
+    for meet in whole.squared_distances, whole.__sub__:
+        with pytest.warns(sj.StreamJLWarning, match="different coordinates"):
+            meet(half)
 
 
 def test_sums_and_differences_of_whole_vectors():
@@ -116,6 +140,7 @@ def test_n_matters_only_where_the_columns_depend_on_it():
         sj.sketch(x, sj.FJLT(8)) - sj.sketch(x[:, :20], sj.FJLT(8))
 
 
+@pytest.mark.filterwarnings("ignore:.*different coordinates")
 def test_merge_sums_pieces_and_stacks_vectors(tmp_path):
     x, S = noise(700, 6000), sj.SRHT(2048)
     left = sj.sketch(x[:300, :2500], S, tmp_path / "left", offset=0)

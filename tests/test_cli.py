@@ -182,6 +182,12 @@ class TestWithData:
         assert (facts["complete"], facts["vectors"], facts["method"]) == (True, 30, "srht")
 
 
+def test_verify_remembers_the_array_and_the_axis(cli):
+    xr.Dataset({"a": (("i", "j"), X), "b": (("j", "i"), 2 * X.T)}).to_zarr("x", consolidated=False)
+    cli("sketch", "x", "out", "-m", 256, "--array", "b", "--vector-axis", "i")
+    assert records(cli("verify", "out", "x", "--format", "json"))[0]["count"] == 30
+
+
 def test_plan(cli):
     found = {
         r["method"]: r

@@ -230,6 +230,34 @@ def test_climate_data_is_decoded_as_xarray_does(version, encoding, tmp_path):
     assert_sketches(sj.sketch(tmp_path / "x", S, raw=True), stored.reshape(4, -1))
 
 
+def test_markers_apply_to_every_kind_of_input():
+    counts = np.arange(40.0).reshape(2, 20) % 5
+    expected = np.where(counts == 3, 0, counts)
+    for source in counts, sp.csr_array(counts), [counts], [sp.csr_array(counts)]:
+        assert_sketches(sj.sketch(source, S, missing_value=3, nan="zero"), expected)
+    packed = xr.DataArray(counts, attrs={"_FillValue": 3.0, "scale_factor": 2.0})
+    assert_sketches(sj.sketch(iter([packed]), S, nan="zero"), 2 * expected)
+    nullable = pd.DataFrame(counts, dtype="Float64").mask(counts == 3)
+    assert_sketches(sj.sketch(nullable, S, nan="zero"), expected)
+
+
+def test_a_sparse_h5ad_file(tmp_path):
+    matrix = sp.csc_array(X)
+    with h5py.File(tmp_path / "x.h5ad", "w") as file:
+        file.attrs["encoding-type"] = "anndata"
+        file.create_group("X").attrs.update({"encoding-type": "csc_matrix", "shape": X.shape})
+        file["X"].update(data=matrix.data, indices=matrix.indices, indptr=matrix.indptr)
+        for source in file, file["X"]:
+            assert_sketches(sj.sketch(source, S), X)
+
+
+@quiet_zarr
+def test_a_missing_time_stays_missing(tmp_path):
+    times = np.array(["NaT", "2020-01-01", "2020-01-03"], "M8[ns]")
+    xr.Dataset({"v": (("t", "j"), X[:3])}, {"t": times}).to_zarr(tmp_path / "x")
+    np.testing.assert_array_equal(sj.sketch(tmp_path / "x", S, tmp_path / "out").labels, times)
+
+
 def test_fill_values(tmp_path):
     counts = np.arange(20).reshape(2, 10) % 5
     dims = {"_ARRAY_DIMENSIONS": ["a", "b"]}
@@ -339,5 +367,5 @@ class TestValues:
 
     @every_family
     def test_zero_vectors(self, family):
-        found = sj.sketch(np.zeros((2, 1000)), family(256)).squared_norms(relative_noise=1)
+        found = sj.sketch(np.zeros((2, 1000)), family(200)).squared_norms(relative_noise=1)
         assert found.value.tolist() == found.low.tolist() == found.high.tolist() == [0, 0]

@@ -98,6 +98,7 @@ def test_all_pairs_are_refused_when_they_cannot_fit():
     [
         (lambda: B.squared_norms(relative_noise=1, noise_std=1), "not both"),
         (lambda: B.squared_norms(relative_noise=-1), "relative_noise"),
+        (lambda: B.squared_norms(relative_noise=np.ones(9)), "must be a number"),
         (lambda: B.squared_norms(noise_std=[1, 2]), "9 vectors"),
         (lambda: B.squared_norms(noise_std=np.nan), "finite"),
         (lambda: B.squared_norms(confidence=95), r"confidence.*\(0, 1\)"),

@@ -8,6 +8,7 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 from families import assert_sketches, noise
 from stores import files, write
@@ -204,6 +205,20 @@ def test_an_array_in_memory_is_known_by_its_contents(tmp_path):
     x[3, 3] += 1
     with pytest.raises(sj.InputError, match="has changed"):
         sj.sketch(x, S, tmp_path / "out")
+
+
+def test_new_labels_are_not_already_done(tmp_path):
+    sj.sketch(pd.DataFrame(noise(2, 99), index=["a", "b"]), S, tmp_path / "out")
+    with pytest.raises(sj.InputError, match="other labels"):
+        sj.sketch(pd.DataFrame(noise(2, 99), index=["b", "a"]), S, tmp_path / "out")
+
+
+def test_an_open_sketch_notices_that_it_was_replaced(small, tmp_path):
+    old = sj.sketch(small, S, tmp_path / "out")
+    sj.sketch(small, sj.SRHT(16, seed=5), tmp_path / "out", overwrite=True)
+    for use in old.squared_norms, lambda: old.values, lambda: old - old:
+        with pytest.raises(sj.InputError, match="replaced or removed"):
+            use()
 
 
 def test_after_a_nan_the_run_carries_on_under_another_policy(tmp_path, computed):

@@ -189,13 +189,14 @@ def verify(
     import streamjl as sj
     from streamjl.jobs import verifying
     from streamjl.progress import reporter
-    from streamjl.result import contents_of
     from streamjl.sources.opening import open_source
 
     form, picture = o.output_format(form), plots.check(plot)
     sketch = sj.open(path, storage_options=o.storage(storage_option))
-    axis = o.axis(vector_axis, (contents_of(sketch).manifest.source or {}).get("axis", 0))
-    data = open_source(source, o.reading(array, axis, raw, missing_value, "fill", storage_option))
+    recorded_array, recorded_axis = verifying.recorded_choices(sketch, source)
+    axis = o.axis(vector_axis, recorded_axis)
+    how = o.reading(array or recorded_array, axis, raw, missing_value, "fill", storage_option)
+    data = open_source(source, how)
     with reporter(True, "reading") as report:
         budget = parse_bytes("memory", memory or "1GiB")
         checks = verifying.verify(

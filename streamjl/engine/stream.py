@@ -16,15 +16,16 @@ from streamjl.errors import InputError, one_of
 from streamjl.partial import Partial
 from streamjl.progress import Report
 from streamjl.result import contents_of
+from streamjl.sources.opening import Reading, decode_chunk
 from streamjl.store.contents import Draft
 from streamjl.store.layout import Manifest, Rows, default_chunk_rows
 
 
-def _as_blocks(chunks: Iterable[Any], report: Report) -> Iterator[tuple[bool, Any]]:
+def _as_blocks(chunks: Iterable[Any], how: Reading, report: Report) -> Iterator[tuple[bool, Any]]:
     """Each chunk with two axes, and whether it came with one."""
     done = 0
     for k, chunk in enumerate(chunks):
-        block = as_numbers(chunk, f"chunk {k}")
+        block = decode_chunk(chunk, f"chunk {k}", how)
         flat = block.ndim == 1
         shape = (1, block.shape[0]) if flat else (block.shape[0], math.prod(block.shape[1:]))
         yield flat, as_numbers(block.reshape(shape))
@@ -35,6 +36,7 @@ def _as_blocks(chunks: Iterable[Any], report: Report) -> Iterator[tuple[bool, An
 def sketch_stream(
     chunks: Iterable[Any],
     embedding: Embedding,
+    how: Reading,
     along: str | None,
     offset: int | None,
     nan: str,
@@ -42,7 +44,7 @@ def sketch_stream(
 ) -> Draft:
     """Along rows, the chunks are consumed as the draft's blocks are, and it cannot know how many
     vectors there will be."""
-    tagged = _as_blocks(chunks, report)
+    tagged = _as_blocks(chunks, how, report)
     flat, first = next(tagged, (False, None))
     if first is None:
         raise InputError("the iterable has no chunks; has it been read already?")

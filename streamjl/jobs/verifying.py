@@ -11,6 +11,7 @@ from streamjl.embeddings import Hashing
 from streamjl.embeddings.arrays import is_sparse
 from streamjl.engine.tiling import tile
 from streamjl.errors import InputError, StreamJLWarning, real_number
+from streamjl.files.locate import locate_input
 from streamjl.kernels.compile import Array
 from streamjl.progress import Report
 from streamjl.result import Sketch, contents_of
@@ -114,6 +115,15 @@ def _judge(
     )
 
 
+def recorded_choices(sketch: Sketch, place: str) -> tuple[str | None, int | None]:
+    """The array inside `place`, and the axis, that the sketch says it was made from."""
+    source, folder = contents_of(sketch).manifest.source or {}, locate_input(place).address + "/"
+    address = source.get("address", "")
+    return address.removeprefix(folder) if address.startswith(folder) else None, source.get(
+        "axis", 0
+    )
+
+
 def verify(
     sketch: Sketch, source: Source, *, eps: float | None, delta: float, memory: int, report: Report
 ) -> list[Check]:
@@ -134,7 +144,8 @@ def verify(
     for row in np.flatnonzero(np.abs(stored - squares) > 1e-6 * squares)[:1]:
         raise InputError(
             f"{source.name} is not the data that was sketched: vector {row} has squared norm "
-            f"{squares[row]:.8g}, and had {stored[row]:.8g}"
+            f"{squares[row]:.8g}, and had {stored[row]:.8g}. Check --array, --raw and "
+            "--missing-value"
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StreamJLWarning)

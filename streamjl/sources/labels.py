@@ -34,7 +34,7 @@ def plain(values: Any) -> Array:
     array = np.asarray(values)
     if array.dtype.kind in "iufM":
         return array.astype(array.dtype.newbyteorder("="), copy=False)
-    items = array.tolist()
+    items = list(array) if array.dtype.kind == "m" else array.tolist()
     return np.array(
         [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in items], str
     )
@@ -78,7 +78,9 @@ def _time_decoder(attrs: dict[str, Any]) -> Callable[[Array], Array] | None:
 
     def decode(values: Array) -> Array:
         ticks = values.astype(np.float64 if values.dtype.kind == "f" else np.int64) * (step // tick)
-        return np.asarray(origin + np.round(ticks).astype(f"m8[{unit}]"))
+        times = origin + np.round(ticks).astype(f"m8[{unit}]")
+        times[values == np.iinfo(np.int64).min] = "NaT"
+        return np.asarray(times)
 
     return decode
 

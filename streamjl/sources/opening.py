@@ -2,24 +2,27 @@
 
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamjl.embeddings.arrays import as_numbers, is_dask, is_sparse
-from streamjl.errors import InputError, one_of, suggestion
+from streamjl.errors import InputError, one_of, real_number, suggestion
 from streamjl.files.base import Files, join
 from streamjl.files.folder import Folder
 from streamjl.files.locate import Options, locate_input
-from streamjl.sources.base import MISSING_CHUNKS, Source
+from streamjl.kernels.compile import Array
+from streamjl.sources.base import MISSING_CHUNKS, Shape, Source, Visit
 from streamjl.sources.decoding import Decoding
 from streamjl.sources.dense import DenseSource, resolve_axis
 from streamjl.sources.labels import Labels, find_labels, plain
 from streamjl.sources.nodes import Node, read_node
 from streamjl.sources.reader import DaskReader, MemoryReader, NpyReader, Reader, SlicedReader
+from streamjl.sources.sparse import SparseSource
 
+_SPARSE_PARTS = "data", "indices", "indptr"
 _WHAT_IS_READ = "streamjl reads zarr (a folder, a zip or a URL) and .npy files"
 
 
@@ -37,6 +40,8 @@ class Reading:
     def __post_init__(self) -> None:
         policy = one_of("missing_chunks", self.missing_chunks, MISSING_CHUNKS)
         object.__setattr__(self, "missing_chunks", policy)
+        if self.missing_value is not None:
+            real_number("missing_value", self.missing_value, -np.inf, np.inf, "[]")
 
 
 class Opened(NamedTuple):
@@ -74,26 +79,28 @@ def open_source(data: Any, how: Reading) -> Opened:
         return _from_files(locate_input(data, how.storage_options), how)
     if _is(data, "zarr", "Array", "Group"):
         return _from_files(locate_input(data.store_path), how)
-    if _is(data, "anndata", "AnnData"):
+    if _is(data, "anndata", "AnnData", "Raw"):
         return _from_anndata(data, how)
     if isinstance(data, Mapping):
-        data = _member(data, how.array)
+        if not _sparse_format(data):
+            data = _member(data, how.array)
+        if form := _sparse_format(data):
+            parts = [SlicedReader(data[name], data.name) for name in _SPARSE_PARTS]
+            return Opened(_sparse(data.name, parts, tuple(data.attrs["shape"]), form, how))
     elif how.array is not None:
         raise InputError(f"array={how.array!r} names an array in a group, and this is no group")
     if _is(data, "xarray", "DataArray"):
         return _from_xarray(data, how)
     if _is(data, "pandas", "DataFrame"):
-        return _labelled(data.to_numpy(), (data.index, data.columns), how)
+        return _labelled(_frame_values(data), (data.index, data.columns), how)
     return _labelled(data, (), how)
 
 
 def _labelled(data: Any, names: tuple[Any, ...], how: Reading) -> Opened:
     source: Source
     if is_sparse(data):
-        from streamjl.sources.sparse import SparseSource
-
         axis = resolve_axis(how.vector_axis, as_numbers(data).shape, (), "the sparse matrix")
-        source = SparseSource.in_memory(data, axis)
+        source = SparseSource.in_memory(data, axis, how.missing_value)
     else:
         source = _dense(_reader(data), how)
         axis = source.axis
@@ -122,22 +129,62 @@ def _dense(reader: Reader, how: Reading) -> DenseSource:
     return DenseSource(reader, axis, Decoding.of(reader, how.raw, how.missing_value))
 
 
+def _sparse(
+    name: str, parts: Sequence[Reader], shape: Shape, form: str, how: Reading
+) -> SparseSource:
+    axis = resolve_axis(how.vector_axis, shape, (), name)
+    return SparseSource(name, parts, shape, int(form == "csc"), axis, how.missing_value)
+
+
+def _sparse_format(data: Any) -> str | None:
+    """Of a matrix in an .h5ad file."""
+    kind = data.attrs.get("encoding-type") if _is(data, "h5py", "Group") else None
+    return {"csr_matrix": "csr", "csc_matrix": "csc"}.get(str(kind))
+
+
 def _member(group: Mapping[Any, Any], array: str | None) -> Any:
     """Of an xarray Dataset, an h5py group or a dict."""
-    names = [name for name in group if hasattr(group[name], "shape")]
+    if array is None and getattr(group, "attrs", {}).get("encoding-type") == "anndata":
+        array = "X"
     if array is not None and array in group:
         return group[array]
-    if array is None and len(names) == 1:
-        return group[names[0]]
-    listing = "".join(f"\n  {name}  {group[name].shape}" for name in names)
+    shapes = {name: getattr(group[name], "shape", None) for name in group}
+    arrays = [name for name, shape in shapes.items() if shape is not None]
+    if array is None and len(arrays) == 1:
+        return group[arrays[0]]
+    listing = "".join(f"\n  {name}  {shape or ''}" for name, shape in shapes.items())
     problem = "is a group" if array is None else f"has no array {array!r}"
     raise InputError(f"the {type(group).__name__} {problem}. Name one with array=:{listing}")
 
 
+def _frame_values(frame: Any) -> Array:
+    """pandas would make objects of numbers that are nullable, or mixed with booleans."""
+    kinds = set(frame.dtypes)
+    mixed = len(kinds) > 1 or not all(isinstance(kind, np.dtype) for kind in kinds)
+    if mixed and all(kind.kind in "biuf" for kind in kinds):
+        return np.asarray(frame.to_numpy(np.float64, na_value=np.nan))
+    return np.asarray(frame.to_numpy())
+
+
 def _from_anndata(data: Any, how: Reading) -> Opened:
-    held = {"X": data.X} | {f"layers/{name}": layer for name, layer in data.layers.items() if name}
-    matrix = _member({k: v for k, v in held.items() if v is not None}, how.array or "X")
-    return _labelled(matrix, (data.obs_names, data.var_names), how)
+    layers = {f"layers/{name}": x for name, x in getattr(data, "layers", {}).items() if name}
+    held = {name: x for name, x in ({"X": data.X} | layers).items() if x is not None}
+    return _labelled(_member(held, how.array or "X"), (data.obs_names, data.var_names), how)
+
+
+def decode_chunk(chunk: Any, name: str, how: Reading) -> Any:
+    """A chunk of an iterable as a NumPy or CSR array, unpacked and masked as an array is."""
+    values = as_numbers(_frame_values(chunk) if _is(chunk, "pandas", "DataFrame") else chunk, name)
+    attrs = getattr(chunk, "attrs", None)
+    if not attrs and how.missing_value is None:
+        return values
+    stored = values.data if is_sparse(values) else values
+    reader = MemoryReader(stored, name)
+    reader.attrs = dict(attrs or {})
+    decoded = Decoding.of(reader, how.raw, how.missing_value).apply(stored, Visit()).copy()
+    if is_sparse(values):
+        return type(values)((decoded, values.indices, values.indptr), shape=values.shape)
+    return decoded
 
 
 def _from_xarray(data: Any, how: Reading) -> Opened:
@@ -149,7 +196,7 @@ def _from_xarray(data: Any, how: Reading) -> Opened:
     reader.dims, reader.attrs = data.dims, dict(data.attrs)
     source = _dense(reader, how)
     dim = None if source.axis is None else data.dims[source.axis]
-    return Opened(source, plain(data[dim].values) if dim in data.coords else None)
+    return Opened(source, plain(data.indexes.get(dim, data[dim])) if dim in data.coords else None)
 
 
 def is_npy(files: Files) -> bool:
@@ -171,7 +218,9 @@ def open_node(files: Files) -> Node:
     if isinstance(files, Folder) and os.path.isfile(path):
         kind = f"{os.path.splitext(path)[1]} file".strip()
         if bytes(_head(path)).startswith(b"\x89HDF"):
-            raise InputError(f"{name} is an HDF5 file. Open it with h5py and pass it to sj.sketch")
+            raise InputError(
+                f"{name} is an HDF5 file. In Python, pass h5py.File(path) to sj.sketch"
+            )
         broken = " that is damaged or cut short" if kind == ".zip file" else ""
         raise InputError(f"{name} is a {kind}{broken}; {_WHAT_IS_READ}")
     if isinstance(files, Folder) and not os.path.exists(path):
@@ -199,23 +248,16 @@ def _from_files(files: Files, how: Reading) -> Opened:
             break
         root, path = above, join(name, path)
 
-    source: Source
+    source: DenseSource | SparseSource
     if node.sparse_format:
-        from streamjl.sources.sparse import SparseSource
-
-        parts: list[Reader] = [
-            ZarrReader(open_node(node.files.child(name))) for name in ("data", "indices", "indptr")
-        ]
-        axis = resolve_axis(how.vector_axis, node.shape, (), node.files.name)
-        major = int(node.sparse_format == "csc")
-        source = SparseSource(node.files.name, parts, node.shape, major, axis)
+        parts = [ZarrReader(open_node(node.files.child(name))) for name in _SPARSE_PARTS]
+        source = _sparse(node.files.name, parts, node.shape, node.sparse_format, how)
     else:
         reader = ZarrReader(node)
         source = _dense(reader, how)
-        axis = source.axis
         if how.missing_chunks != "fill" and not reader.has_chunks:
             raise no_chunks(source)
-    return Opened(source, find_labels(root, path, node, axis), files)
+    return Opened(source, find_labels(root, path, node, source.axis), files)
 
 
 def no_chunks(source: Source) -> InputError:

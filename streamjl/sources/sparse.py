@@ -1,16 +1,17 @@
 """A CSR or CSC matrix, read a bounded number of entries at a time."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+import scipy  # loads scipy.sparse only when it is first used
 
 from streamjl.embeddings.arrays import result_dtype
 from streamjl.errors import InputError
 from streamjl.kernels.compile import Array
 from streamjl.sources.base import Box, Piece, Shape, Source, Visit
+from streamjl.sources.decoding import Decoding
 from streamjl.sources.reader import MemoryReader, Reader
 
 _ENTRIES = 2**19
@@ -24,9 +25,19 @@ class SparseSource(Source):
     memory_per_byte = 6.0
 
     def __init__(
-        self, name: str, parts: list[Reader], matrix: Shape, major: int, axis: int | None
+        self,
+        name: str,
+        parts: Sequence[Reader],
+        matrix: Shape,
+        major: int,
+        axis: int | None,
+        missing_value: float | None,
     ) -> None:
+        matrix = tuple(map(int, matrix))
         self.name, self.parts, self.matrix, self.major, self.axis = name, parts, matrix, major, axis
+        if missing_value == 0:
+            raise InputError(f"missing_value cannot be 0 for {name}, which is sparse")
+        self.decoding = Decoding.of(parts[0], raw=True, missing_value=missing_value)
         data, indices, indptr = parts
         if len(matrix) != 2 or indptr.shape != (matrix[major] + 1,) or data.shape != indices.shape:
             raise InputError(
@@ -35,7 +46,9 @@ class SparseSource(Source):
             )
         self.dtype, self.portable = result_dtype(data.dtype, name), data.portable
         stored = data.shape[0] * (data.dtype.itemsize + indices.dtype.itemsize)
-        self.entry_bytes = (stored + 8 * matrix[major] + 1) / max(math.prod(matrix), 1)
+        self.entry_bytes = (stored + indptr.dtype.itemsize * indptr.shape[0]) / max(
+            math.prod(matrix), 1
+        )
         chunks = [max(size, 1) for size in matrix]
         chunks[major] = 1
         self.shape, self.chunks = (
@@ -44,12 +57,14 @@ class SparseSource(Source):
         )
 
     @classmethod
-    def in_memory(cls, matrix: Any, axis: int | None) -> "SparseSource":
+    def in_memory(
+        cls, matrix: Any, axis: int | None, missing_value: float | None
+    ) -> "SparseSource":
         matrix = matrix.reshape(1, -1) if matrix.ndim == 1 else matrix
         if matrix.format == "csc" and axis == 1:
             major = 1
         else:
-            matrix, major = csr_array(matrix), 0
+            matrix, major = scipy.sparse.csr_array(matrix), 0
         if not matrix.has_canonical_format:
             matrix = matrix.copy()
             matrix.sum_duplicates()
@@ -57,7 +72,7 @@ class SparseSource(Source):
         parts: list[Reader] = [
             MemoryReader(part, name) for part in (matrix.data, matrix.indices, matrix.indptr)
         ]
-        return cls(name, parts, tuple(map(int, matrix.shape)), major, axis)
+        return cls(name, parts, matrix.shape, major, axis, missing_value)
 
     def _sides(self, box: Box) -> Box:
         return box[1:] if self.axis is None else box[::-1] if self.axis else box
@@ -81,7 +96,7 @@ class SparseSource(Source):
             # Stop at the end of a line if one is in reach, so that repeated entries meet.
             end = int(pointers[np.searchsorted(pointers, start + _ENTRIES, "right") - 1])
             part = slice(start, end if end > start else start + _ENTRIES)
-            values = self.parts[0].read((part,), visit).astype(self.dtype)
+            values = self.decoding.apply(self.parts[0].read((part,), visit), visit).copy()
             minor = self.parts[1].read((part,), visit).astype(np.int64)
             if minor.min() < 0 or minor.max() >= self.matrix[1 - self.major]:
                 raise InputError(f"{self.name} is damaged: it has indices outside {self.matrix}")
@@ -100,14 +115,16 @@ class SparseSource(Source):
                 i, j = np.zeros_like(i), i * self.matrix[1] + j
             rows, columns = (j, i) if self.axis else (i, j)
             row, start = int(rows.min()), int(columns.min())
-            yield Piece(row, start, coo_array((values, (rows - row, columns - start))).tocsr())
+            piece = scipy.sparse.coo_array((values, (rows - row, columns - start)))
+            yield Piece(row, start, piece.tocsr())
 
     def identity(self) -> dict[str, Any] | None:
         found = [part.identity() or {} for part in self.parts]
         if not all(found):
             return None
         address = found[0]["address"].removesuffix("/data")
-        how = {"shape": list(self.matrix), "major": self.major, "axis": self.axis}
+        how: dict[str, Any] = {"shape": list(self.matrix), "major": self.major, "axis": self.axis}
+        how["decoding"] = self.decoding.describe()
         return {"address": address, "digest": "-".join(f["digest"] for f in found)} | how
 
     def stamps(self, boxes: Iterable[Box]) -> list[Any]:

@@ -1,6 +1,5 @@
 """What an estimator is given: the caller's assumptions, and what is known of each vector."""
 
-import math
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -45,7 +44,7 @@ class Question:
         cls, embedding: Embedding, confidence: float, relative_noise: float | None, nu: float | None
     ) -> "Question":
         sigma = 0.0 if relative_noise is None else relative_noise
-        sigma = real_number("relative_noise", sigma, 0, math.inf, "[)")
+        sigma = real_number("relative_noise", sigma, 0, 1e50, "[)")
         nu = 1.0 if nu is None else real_number("nu", nu, 0, 1, "(]")
         if embedding.n and nu**2 * embedding.n < 1 - 1e-6:
             raise InputError(

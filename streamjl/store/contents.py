@@ -10,7 +10,7 @@ import numpy as np
 
 from streamjl.embeddings.base import Embedding, common, with_n
 from streamjl.embeddings.operator import slices
-from streamjl.errors import InputError
+from streamjl.errors import InputError, warn
 from streamjl.files.base import Files
 from streamjl.kernels.compile import Array
 from streamjl.sources.base import Visit
@@ -24,10 +24,22 @@ from streamjl.units import check_fits
 class StoredArray:
     """An array of a complete sketch, where an absent chunk is an error."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, root: Files, manifest: Manifest) -> None:
         from streamjl.sources.zarr_reader import ZarrReader
 
-        self.node, self.shape, self._reader = node, node.shape, ZarrReader(node)
+        self._node, self.shape, self._reader = node, node.shape, ZarrReader(node)
+        self._root, self._manifest = root, manifest
+
+    def _check_current(self) -> None:
+        """Another sketch's values must never be read under this one's embedding."""
+        if layout.read_manifest(self._root) != self._manifest:
+            raise InputError(
+                f"{self._root.name} was replaced or removed after it was opened. Open it again"
+            )
+
+    def as_zarr(self) -> Any:
+        self._check_current()
+        return self._node.open_array()
 
     def __getitem__(self, rows: slice) -> Array:
         box = slice(*rows.indices(self.shape[0])[:2]), *(slice(0, size) for size in self.shape[1:])
@@ -35,9 +47,11 @@ class StoredArray:
             return self._reader.read(box, Visit("error")).copy()
         except InputError:
             raise InputError(
-                f"{self.node.files.name} is damaged: a chunk with some of rows {box[0].start} to "
+                f"{self._node.files.name} is damaged: a chunk with some of rows {box[0].start} to "
                 f"{box[0].stop} is gone. Restore it, or sketch again with --overwrite"
             ) from None
+        finally:
+            self._check_current()
 
 
 @dataclass(frozen=True)
@@ -73,7 +87,8 @@ def open_contents(files: Files) -> Contents:
     nodes, labels = layout.open_arrays(files)
     if nodes["sketch"].shape != (manifest.vectors, manifest.embedding.m):
         raise InputError(f"{files.name} is damaged: its array does not have the stated shape")
-    return Contents(manifest, {name: StoredArray(n) for name, n in nodes.items()}, labels, files)
+    arrays = {name: StoredArray(node, files, manifest) for name, node in nodes.items()}
+    return Contents(manifest, arrays, labels, files)
 
 
 def share_done(files: Files, manifest: Manifest) -> float:
@@ -127,20 +142,32 @@ def _joint(parts: Sequence[Contents], vectors: int, combined: bool) -> Manifest:
         embedding = with_n(embedding, next((n for n in lengths if n and n >= end), None))
     dtype = np.result_type(*(m.dtype for m in manifests)).name
     combined = combined or any(m.combined for m in manifests)
-    return Manifest(embedding, vectors, dtype, ranges, combined, complete=True)
+    tally = {"entries_skipped": sum(m.tally.get("entries_skipped", 0) for m in manifests)}
+    return Manifest(embedding, vectors, dtype, ranges, combined, tally=tally, complete=True)
 
 
 def _shared_names(parts: Sequence[Contents]) -> list[str]:
     return [name for name in parts[0].arrays if all(name in part.arrays for part in parts)]
 
 
-def _same_labels(parts: Sequence[Contents]) -> bool:
-    labelled = [part.labels for part in parts if part.labels is not None]
+def agree(columns: Iterable[Any], count: int) -> bool:
+    """Whether sliceable columns, such as labels, read the same. None agrees with any."""
+    first, *others = [column for column in columns if column is not None] or [None]
     return all(
-        np.array_equal(plain(labelled[0][rows]).astype(str), plain(other[rows]).astype(str))
-        for other in labelled[1:]
-        for rows in slices(parts[0].manifest.vectors, 2**16)
+        np.array_equal(plain(first[rows]).astype(str), plain(other[rows]).astype(str))
+        for other in others
+        for rows in slices(count, 2**16)
     )
+
+
+def check_comparable(a: Contents, b: Contents) -> None:
+    """Warn if two sketches are plainly of different coordinates."""
+    mine, theirs = a.manifest.ranges, b.manifest.ranges
+    if mine != theirs and "observed" in a.arrays and "observed" in b.arrays:
+        warn(
+            f"the sketches cover different coordinates, {list(mine)} and {list(theirs)}. Each "
+            "vector counts as zero where it was not sketched"
+        )
 
 
 def added(parts: Sequence[Contents], signs: Sequence[int]) -> Draft:
@@ -150,10 +177,21 @@ def added(parts: Sequence[Contents], signs: Sequence[int]) -> Draft:
     manifest = _joint(parts, counts[0], combined=not pieces)
     if len(set(counts)) > 1:
         raise InputError(f"the sketches differ in their numbers of vectors: {counts}")
-    same_labels = _same_labels(parts)
-    if pieces and not same_labels:
-        raise InputError("the sketches differ in their labels, so they are not of the same vectors")
-    names = _shared_names(parts) if pieces else ["sketch"]
+    same_labels = agree((part.labels for part in parts), counts[0])
+    if not same_labels:
+        if pieces:
+            raise InputError(
+                "the sketches differ in their labels, so they are of different vectors"
+            )
+        warn("the sketches differ in their labels; their vectors are paired by position")
+    names = _shared_names(parts)
+    if not pieces:
+        for part in parts[1:]:
+            check_comparable(parts[0], part)
+        # The noise of a sum is known as long as each term has as many entries with noise.
+        even = "observed" in names and len({part.manifest.ranges for part in parts}) == 1
+        even = even and agree((part.arrays["observed"] for part in parts), counts[0])
+        names = ["sketch", "observed"] if even else ["sketch"]
 
     def block(rows: slice) -> Rows:
         out: Rows = {}
@@ -163,7 +201,8 @@ def added(parts: Sequence[Contents], signs: Sequence[int]) -> Draft:
                 terms = (np.float64(sign) * a for sign, a in zip(signs, arrays, strict=True))
                 out[name] = functools.reduce(np.add, terms).astype(manifest.dtype)
             else:
-                out[name] = functools.reduce(np.maximum if name == "largest" else np.add, arrays)
+                join = np.add if pieces and name != "largest" else np.maximum
+                out[name] = functools.reduce(join, arrays)
         return out
 
     labels = next((part.labels for part in parts if part.labels is not None), None)
