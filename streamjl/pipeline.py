@@ -183,7 +183,7 @@ class Run:
         self, files: Files, overwrite: bool, pool: Pool, scratch: Files | None, report: Report
     ) -> Contents:
         identity = self.job.source.identity()
-        with claim(files, overwrite) as output:
+        with claim(files, overwrite, remove_if_empty=pool.stops_tasks) as output:
             job, done = earlier_work(self.job, self.manifest(self.job, identity), output, pool)
             if done and output.prior and output.prior.complete:
                 held = open_contents(files)

@@ -42,7 +42,8 @@ class Assumptions:
                 "relative_noise does not describe a sum or difference of vectors, whose noise "
                 "follows the norms of the terms. Give noise_std, or use squared_distances"
             )
-        return question
+        precision = max(float(np.finfo(manifest.dtype).eps) for manifest in manifests)
+        return replace(question, rounding=4 * precision)
 
     def vectors(self, sketch: Contents, exact: bool = False) -> Vectors:
         """What is known of each vector: a few numbers, from one pass over the sketch."""

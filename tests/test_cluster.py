@@ -16,6 +16,7 @@ from services import HOST, Cluster, free_port, process
 from stores import files, write
 
 import streamjl as sj
+from streamjl.files.locate import locate
 
 pytestmark = pytest.mark.xdist_group("services")
 S, X, SMALL = sj.SRHT(32), noise(4, 200_000), {"memory": "256KiB"}
@@ -255,6 +256,22 @@ def test_a_malformed_scheduler_address(cli, source):
     )
 
 
+@pytest.mark.parametrize(
+    ("url", "name"),
+    [
+        ("https://me@lab.org:PW@host/x", "https://host/x"),
+        ("https://me:pa@PW@host:81/x/?sig=PW", "https://host:81/x"),
+        ("https://host:81/a@b", "https://host:81/a@b"),
+        ("s3://key:12/PW@bucket/x", "s3://bucket/x"),
+    ],
+)
+def test_credentials_are_no_part_of_a_name(url, name):
+    found = locate(url)  # opens nothing
+    assert found.name == found.address == name
+    with pytest.raises(sj.InputError, match=r"^a chained URL [^@]*$"):
+        locate(f"simplecache::{url}")
+
+
 class TestWeb:
     @pytest.fixture
     def server(self, tmp_path, no_pauses):
@@ -304,5 +321,5 @@ class TestWeb:
         assert 90 < failures["/x/c/1/2"] < 100
         assert "sesame" not in str(caught.getrepr(style="value", chain=True))
         with pytest.raises(sj.RunError, match="403") as caught:
-            sj.sketch(url.replace("hunter2", "hunter3"), S)
+            sj.sketch(url.replace("opensesame", "hunter%2F%2B%3D"), S)
         assert "hunter" not in str(caught.value)

@@ -19,6 +19,11 @@ def test_a_cut_of_the_calibration(name):
     assert not calibrate.failures(found)
 
 
+@pytest.mark.parametrize("m", [1, 2, 8])
+def test_a_tiny_sketch(m):
+    assert not calibrate.failures(calibrate.coverage((64, m), 400, ["gaussian"], levels=[0.95]))
+
+
 def test_the_calibration_catches_a_plain_chi_squared_interval(monkeypatch):
     def plain(question, tail):
         return stats.chi2.ppf([tail, 1 - tail], 32) / 32

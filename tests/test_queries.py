@@ -47,6 +47,13 @@ def test_a_vector_meets_its_own_noise(tmp_path):
         )
 
 
+def test_rounding_is_part_of_a_distances_interval():
+    x = np.tile(np.random.default_rng(0).integers(20000, 30000, 2**22, "int16"), (2, 1))
+    x[1, :: 2**20] += 1
+    found = sj.sketch(x, sj.SRHT(1024)).squared_distances()[0, 1]
+    assert found.low <= 4 <= found.high
+
+
 def test_a_large_common_mean_costs_no_digits():
     found = sj.sketch(Y * 1e-3 + 1e5, S).squared_distances().value
     np.testing.assert_allclose(found, 1e-6 * cdist(SY, SY, "sqeuclidean"), rtol=1e-5)

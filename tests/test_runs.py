@@ -207,6 +207,47 @@ def test_an_array_in_memory_is_known_by_its_contents(tmp_path):
         sj.sketch(x, S, tmp_path / "out")
 
 
+def test_a_failure_among_many_threads_leaves_no_stray_file(tmp_path):
+    x = noise(1024, 1024)
+    x[200, -1] = np.nan
+    np.save(tmp_path / "x.npy", x)
+    for k in range(30):
+        out = tmp_path / f"{k}"
+        with pytest.raises(sj.InputError, match="NaN"):
+            sj.sketch(tmp_path / "x.npy", S, out, workers=8, memory="512KiB")
+        assert len(sj.sketch(tmp_path / "x.npy", S, out, nan="zero")) == 1024
+
+
+@pytest.mark.parametrize("moves", range(5))
+def test_an_overwrite_that_is_stopped_in_the_swap_loses_nothing(
+    small, tmp_path, monkeypatch, computed, moves
+):
+    out, real, left = tmp_path / "out", folder.Folder.move, iter(range(moves))
+    sj.sketch(pd.DataFrame(noise(3, 50)), S, out)
+
+    def move(*args):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        real(*args)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(folder.Folder, "move", move)
+        with pytest.raises(KeyboardInterrupt):
+            sj.sketch(small, S, out, overwrite=True)
+    with pytest.raises(sj.InputError, match="unfinished"):
+        sj.open(out)
+    computed.clear()
+    sj.sketch(small, S, out)
+    assert not computed
+    sj.sketch(small, S, tmp_path / "clean")
+    assert files(out) == files(tmp_path / "clean")
+
+
+def test_a_lost_output_chunk_is_made_again(small, tmp_path):
+    (interrupted(small, tmp_path / "out") / "sketch/c.0.0").unlink()
+    assert_sketches(sj.sketch(small, S, tmp_path / "out"), noise(40, 3000))
+
+
 def test_new_labels_are_not_already_done(tmp_path):
     sj.sketch(pd.DataFrame(noise(2, 99), index=["a", "b"]), S, tmp_path / "out")
     with pytest.raises(sj.InputError, match="other labels"):
@@ -329,6 +370,13 @@ class TestScratch:
         assert_sketches(sj.sketch(source, self.AL, out, **self.options(tmp_path)), noise(3, 50000))
         assert (len(computed) > len(set(computed))) == lose
         assert not list((tmp_path / "scratch").iterdir())
+
+    def test_another_jobs_scratch_is_not_used(self, source, tmp_path):
+        out = interrupted(
+            source, tmp_path / "out", sj.AilonLiberty(15, seed=1), 0.4, **self.options(tmp_path)
+        )
+        interrupted(source, out, self.AL, 0.1, memory="1MiB", overwrite=True)
+        assert_sketches(sj.sketch(source, self.AL, out, **self.options(tmp_path)), noise(3, 50000))
 
     def test_bad_input_leaves_nothing(self, tmp_path):
         with pytest.raises(sj.InputError, match="coordinate 50000"):

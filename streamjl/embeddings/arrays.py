@@ -37,7 +37,10 @@ def as_numbers(x: Any, what: str = "the input") -> Any:
         result_dtype(x.dtype, what)
         if x.ndim > 2:
             raise InputError(f"{what} is sparse with shape {x.shape}; give it one or two axes")
-        return csr_array(x)
+        x = csr_array(x)
+        if x.nnz and not 0 <= x.indices.min() <= x.indices.max() < x.shape[-1]:
+            raise InputError(f"{what} is damaged: it has indices outside its shape {x.shape}")
+        return x
     try:
         array: Array = np.asarray(x)
     except ValueError as error:

@@ -23,6 +23,8 @@ Task = Callable[..., Any]
 class Pool(ABC):
     busy = 0
     """Tasks that were submitted and not yet collected."""
+    stops_tasks = True
+    """Whether no task is left running once the pool is closed."""
 
     @property
     @abstractmethod
@@ -72,6 +74,8 @@ class Threads(Pool):
 
 
 class Cluster(Pool):
+    stops_tasks = False
+
     def __init__(self, client: Any) -> None:
         from distributed import as_completed
 
@@ -90,7 +94,7 @@ class Cluster(Pool):
         except KilledWorker as error:
             raise RunError(
                 f"a task killed several workers, the last at {error.last_worker.address}. "
-                "If they ran out of memory, lower memory (--memory)"
+                "If they ran out of memory, remove the output and lower memory (--memory)"
             ) from None
         except (CancelledError, OSError, ClosedClientError) as error:
             raise RunError(f"contact with the dask scheduler was lost: {error}") from None
@@ -161,6 +165,7 @@ class Cluster(Pool):
         if self._flying and self._client.status == "running":
             with contextlib.suppress(RunError), self._contact():
                 self._client.cancel(list(self._flying))
+        self._flying.clear()
 
 
 def reach(pickled: bytes) -> None:

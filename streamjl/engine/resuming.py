@@ -4,16 +4,19 @@ import json
 from dataclasses import replace
 from typing import Any
 
+from streamjl.embeddings.operator import slices
 from streamjl.engine import passes, runner
 from streamjl.engine.job import Job
 from streamjl.engine.pools import Pool
 from streamjl.engine.tasks import Outcome
 from streamjl.engine.tiling import Tiling
+from streamjl.errors import warn
 from streamjl.sources.base import Tally
 from streamjl.store import ledger
-from streamjl.store.layout import Manifest
+from streamjl.store.layout import Manifest, chunk_key
 from streamjl.store.ledger import Stretch
 from streamjl.store.output import Output
+from streamjl.units import MIB, format_bytes
 
 
 def _difference(prior: Manifest, wanted: Manifest) -> str | None:
@@ -39,6 +42,16 @@ def _difference(prior: Manifest, wanted: Manifest) -> str | None:
     return f" of this input with another {changed[0]}" if changed else None
 
 
+def _chunks_remain(job: Job, output: Output, stretch: Stretch) -> bool:
+    strips, names = job.tiling.strips, job.no_rows()
+    bands = range(stretch.start // strips, stretch.stop // strips if stretch.size >= strips else 0)
+    batches = (
+        [chunk_key(name, b) for b in bands[part] for name in names]
+        for part in slices(len(bands), 256)
+    )
+    return all(None not in output.files.stamps(keys) for keys in batches)
+
+
 def earlier_work(
     job: Job, wanted: Manifest, output: Output, pool: Pool
 ) -> tuple[Job, list[Outcome]]:
@@ -55,7 +68,14 @@ def earlier_work(
         else:
             records = ((s, ledger.recall(output.files, s)) for s in ledger.finished(output.files))
             done = [Outcome(stretch, record[0]) for stretch, record in records if record]
+            done = [outcome for outcome in done if _chunks_remain(resumed, output, outcome.stretch)]
         if runner.unchanged(resumed, pool, done):
+            peak = resumed.tiling.peak_bytes
+            if done and not prior.complete and peak > max(2 * job.tiling.peak_bytes, 64 * MIB):
+                warn(
+                    f"a resume keeps its tiling, which takes {format_bytes(peak)} a worker. For "
+                    f"less, remove {output.root.name} and start afresh"
+                )
             return (resumed if done else job), done
         why = " of this input, which has changed since"
     output.check_free(why or "")

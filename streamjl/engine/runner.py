@@ -30,6 +30,20 @@ def run(
 ) -> Tally:
     """Do every task that is not in `done`, which is in order. Without a target, each finished band
     is delivered."""
+    try:
+        return _run(job, pool, done, report, deliver)
+    except BaseException:
+        pool.close()  # now, before the caller clears up after tasks that might still be writing
+        raise
+
+
+def _run(
+    job: Job,
+    pool: Pool,
+    done: list[Outcome],
+    report: Report,
+    deliver: Callable[[slice, Rows], None],
+) -> Tally:
     tiling, count = job.tiling, job.tiling.tasks
     waiting: dict[Stretch, list[Outcome]] = {}
     joins: deque[list[Outcome]] = deque()

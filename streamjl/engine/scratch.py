@@ -44,6 +44,11 @@ def scratch_space(job: Job, given: Files | None, out: Files | None) -> Iterator[
     parent, name = _place(given, out)
     keep = False
     try:
+        # Files that the work in the output did not write here are some other job's.
+        note, address = f"{WORK}/scratch-address", parent.child(name).address.encode()
+        if out is not None and ((noted := out.read(note)) is None or bytes(noted) != address):
+            parent.clear(name)
+            out.write(note, address)
         parent.write(f"{name}/README", b"Scratch space of streamjl. Safe to remove between runs.\n")
         yield parent.child(name)
     except (RunError, KeyboardInterrupt):

@@ -39,6 +39,10 @@ def local_path(place: str | os.PathLike[str]) -> str:
 
 def locate(place: Any, options: Options = None) -> Files:
     """The files at a path or URL, or in a zarr store. Nothing is read yet."""
+    if isinstance(place, str) and re.match(r"[\w+]+(://[^:]*)?::.*://", place):
+        raise InputError(
+            "a chained URL (with ::) is not read. Open a zarr store on it, and pass that"
+        )
     if scheme := scheme_of(place):
         return _from_url(scheme, place.partition("://")[2], dict(options or {}))
     if isinstance(place, str | os.PathLike):
@@ -111,10 +115,15 @@ def _same(store: "Store") -> "Store":
     return store
 
 
-def _split(rest: str) -> tuple[str, str, str, str]:
+def _split(rest: str, ports: bool = True) -> tuple[str, str, str, str]:
     """What follows a URL's scheme, as its public part, user, password and query."""
-    # A secret key may hold a slash, so a colon that starts no port marks it.
-    match = re.match(r"([^/:@?]*)(?::(?!\d+/)([^@]*))?@", rest)
+    # Credentials end at the host's last @. An S3 secret may hold a slash too, which shows as a
+    # colon that starts no port.
+    match = re.match(r"([^/:?]*)(?::([^/]*))?@", rest)
+    if not match:
+        match = re.match(
+            r"([^/:?\[]*):(?!\d+(?:[/?]|$))([^@]*)@" if ports else r"([^/:]*):([^@]*)@", rest
+        )
     user, password = (match[1], match[2] or "") if match else ("", "")
     public, _, query = rest[match.end() if match else 0 :].partition("?")
     return public.rstrip("/"), user, password, query
@@ -136,7 +145,7 @@ def _secrets(value: Any) -> list[str]:
 def _from_url(scheme: str, rest: str, options: dict[str, Any]) -> Files:
     from streamjl.files.stored import Stored
 
-    rest, user, password, query = _split(rest)
+    rest, user, password, query = _split(rest, ports=scheme != "s3")
     url = f"{scheme}://{rest}"
     if _EXTRAS.get(scheme) == "http":
         if user:

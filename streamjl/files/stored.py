@@ -3,6 +3,7 @@
 import asyncio
 import copy
 import functools
+import re
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -52,7 +53,9 @@ class Stored(Files):
         return join(self._prefix, key)
 
     def _reason(self, error: Exception) -> str:
-        text = super()._reason(error)
+        # Clients quote URLs in their own ways, so a query goes whole, whatever it holds.
+        text = re.sub(r"""(://[^\s'"?]*)\?[^\s'"]*""", r"\1", super()._reason(error))
+        text = re.sub(r"://[^\s/]*@", "://", text)
         for secret in self._secrets:
             text = text.replace(secret, "***")
         return text

@@ -131,8 +131,9 @@ class ZarrReader(Reader):
                 wanted.append(_Part(index, first, *self._narrowed(place, inside), out[part]))
             else:
                 out[part] = self._absent(index, visit, first)
-        for start in range(0, len(wanted), _BATCH):
-            batch = wanted[start : start + _BATCH]
+        step = min(_BATCH, out.nbytes // self._decoder.nbytes + 1)  # fetched ahead, at most a box
+        for start in range(0, len(wanted), step):
+            batch = wanted[start : start + step]
             for part, chunk in zip(batch, self._fetch(batch, visit), strict=True):
                 if chunk is None:
                     part.target[...] = self._lost(part, visit)

@@ -36,7 +36,8 @@ def noise_in(question: Question, x: Vectors) -> Numbers:
 
 
 def _needs_worst_case(question: Question) -> bool:
-    return question.level.strict or isinstance(question.embedding, Sampling)
+    embedding = question.embedding
+    return question.level.strict or embedding.m < 16 or isinstance(embedding, Sampling)
 
 
 def _difference_nu(question: Question, x: Vectors, y: Vectors, apart: Numbers) -> Numbers:
@@ -61,9 +62,10 @@ def _indefinite(
     if noisy:
         ratio = with_noise(ratio, dof, 1.0, question.level)
     down, minus = 1 - 1 / ratio.high, np.maximum(plus - value, 0)
+    margin = 1 + 1 / question.embedding.m  # `plus` and `minus` are themselves estimates
     return Bounds(
-        value - np.hypot(plus * down, over(minus, ratio.low) - minus),
-        value + np.hypot(over(plus, ratio.low) - plus, minus * down),
+        value - margin * np.hypot(plus * down, over(minus, ratio.low) - minus),
+        value + margin * np.hypot(over(plus, ratio.low) - plus, minus * down),
         weakest(ratio.basis, CALIBRATED),
     )
 
@@ -82,6 +84,16 @@ def squared_distances(
     question: Question, x: Vectors, y: Vectors, apart: Numbers
 ) -> tuple[Numbers, Bounds]:
     """‖x − y‖² from `apart`, which is ‖Sx̃ − Sỹ‖²."""
+    value, bounds = _unrounded_distances(question, x, y, apart)
+    # Rounding follows the vectors' lengths, so it can outweigh the distance of near twins.
+    blur = question.rounding * (np.sqrt(x.squares) + np.sqrt(y.squares))
+    slack = blur * (2 * np.sqrt(apart) + blur)
+    return value, Bounds(bounds.low - slack, bounds.high + slack, bounds.basis)
+
+
+def _unrounded_distances(
+    question: Question, x: Vectors, y: Vectors, apart: Numbers
+) -> tuple[Numbers, Bounds]:
     of_x, of_y = noise_in(question, x), noise_in(question, y)
     value, sigma = apart - of_x - of_y, question.relative_noise
     if not sigma:

@@ -38,6 +38,8 @@ class Question:
     level: Level
     relative_noise: float = 0.0
     nu: float = 1.0
+    rounding: float = 0.0
+    """A bound on the relative error that arithmetic left in each sketched vector."""
 
     @classmethod
     def of(

@@ -104,6 +104,10 @@ def _array_document(dtype: str, shape: list[int], chunk_rows: int, **attrs: str)
     }
 
 
+def chunk_key(name: str, index: int) -> str:
+    return f"{name}/c.{index}{'.0' * (name == 'sketch')}"
+
+
 def write_chunk(files: Files, index: int, chunk_rows: int, rows: Rows) -> None:
     """Chunk number `index` of each array. The last is padded, as zarr's always are."""
     for name, values in rows.items():
@@ -116,7 +120,7 @@ def write_chunk(files: Files, index: int, chunk_rows: int, rows: Rows) -> None:
             data = VLenUTF8().encode(values.astype(object))
         else:
             data = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data.cast("B")
-        files.write(f"{name}/c.{index}{'.0' * (values.ndim - 1)}", data)
+        files.write(chunk_key(name, index), data)
 
 
 def default_chunk_rows(m: int) -> int:
@@ -182,15 +186,22 @@ def describe_arrays(
     return documents
 
 
-def open_arrays(files: Files) -> tuple[dict[str, Node], Labels | None]:
-    """The arrays of a complete sketch, and its labels."""
+def array_names(files: Files) -> list[str]:
+    """Of a complete sketch. Its metadata lists them, unless another tool has rewritten that."""
     listed = ((files.read_json("zarr.json") or {}).get("consolidated_metadata") or {}).get(
         "metadata"
     )
-    nodes = {name: read_node(files.child(name)) for name in ARRAYS if name in (listed or ARRAYS)}
-    for name, node in nodes.items():
-        if node is None and (listed or name == "sketch"):
+    if listed:
+        return [name for name in ARRAYS if name in listed]
+    return ["sketch", *(name for name in ARRAYS[1:] if read_node(files.child(name)))]
+
+
+def open_arrays(files: Files) -> tuple[dict[str, Node], Labels | None]:
+    """The arrays of a complete sketch, and its labels."""
+    found = {}
+    for name in array_names(files):
+        if (node := read_node(files.child(name))) is None:
             raise InputError(f"{files.name} is damaged: its array {name!r} is gone")
-    found = {name: node for name, node in nodes.items() if node is not None}
+        found[name] = node
     labels = found.pop(LABELS, None)
     return found, labels and StoredLabels(labels)

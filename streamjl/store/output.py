@@ -65,6 +65,7 @@ class Output:
     def __init__(self, root: Files, overwrite: bool) -> None:
         self.root = self.files = root
         self.overwrite = overwrite
+        self._swap_in_next()  # in case a run was stopped in the middle of that
         self.prior = layout.read_manifest(root)
         """The sketch, finished or not, that is in `files`."""
         if self.prior is None and any(not name.endswith(PARTIAL) for name in root.names()):
@@ -112,16 +113,29 @@ class Output:
         self._target.check()
         arrays = layout.describe_arrays(self.files, manifest, names, chunk_rows, labels)
         self._target = None
-        if isinstance(self.root, Folder) and self.files is not self.root:
-            self.root.write("zarr.json", layout.group_document(replace(manifest, complete=False)))
-            for name in layout.ARRAYS:
-                self.root.clear(name)
-                if name in arrays:
-                    self.root.move(f"{_NEXT}/{name}", name)
-        self.root.write(
+        self.files.write(
             "zarr.json", layout.group_document(replace(manifest, complete=True), arrays)
         )
+        self._swap_in_next()
         self.tidy()
+
+    def _swap_in_next(self) -> None:
+        """Replace the sketch by a complete one that waits inside it. Each step can be repeated."""
+        root = self.root
+        if not isinstance(root, Folder):
+            return
+        manifest = layout.read_manifest(waiting := root.child(_NEXT))
+        if manifest is None or not manifest.complete:
+            return
+        root.write("zarr.json", layout.group_document(replace(manifest, complete=False)))
+        wanted, unmoved = layout.array_names(waiting), set(waiting.names())
+        for name in layout.ARRAYS:
+            if name in unmoved or name not in wanted:
+                root.clear(name)
+            if name in unmoved:
+                root.move(f"{_NEXT}/{name}", name)
+        root.move(f"{_NEXT}/zarr.json", "zarr.json")
+        root.clear(_NEXT)
 
     def tidy(self) -> None:
         """Remove what a complete sketch no longer needs, and files that a kill cut short."""
@@ -156,7 +170,8 @@ class Output:
 
 
 @contextlib.contextmanager
-def claim(files: Files, overwrite: bool) -> Iterator[Output]:
+def claim(files: Files, overwrite: bool, remove_if_empty: bool = True) -> Iterator[Output]:
+    """Hold a place for a sketch. Leave it marked as one if a stray task may yet write there."""
     new = isinstance(files, Folder) and not os.path.exists(files.address)
     with files.locked() if isinstance(files, Folder) else contextlib.nullcontext():
         output = Output(files, overwrite)
@@ -164,7 +179,8 @@ def claim(files: Files, overwrite: bool) -> Iterator[Output]:
             yield output
         except BaseException:
             with contextlib.suppress(RunError, OSError):
-                output.abandon()
+                if remove_if_empty:
+                    output.abandon()
                 if new:
                     os.rmdir(files.address)  # which fails, as it should, if anything was kept
             raise
