@@ -69,8 +69,11 @@ class Folder(Files):
         self._attempt("remove", key, remove)
 
     def clear(self, path: str) -> None:
-        folder = self._path(path)
-        self._attempt("remove", path, lambda: os.path.isdir(folder) and shutil.rmtree(folder))
+        def remove() -> None:
+            if os.path.isdir(self._path(path)):
+                shutil.rmtree(self._path(path))
+
+        self._attempt("remove", path, remove)
 
     def move(self, key: str, to: str) -> None:
         self._attempt("move", key, lambda: os.replace(self._path(key), self._path(to)))
