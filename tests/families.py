@@ -19,7 +19,7 @@ VARIANTS = {
     "rademacher": sj.Rademacher,
     "rademacher-third": functools.partial(sj.Rademacher, density=1 / 3),
     "fjlt": sj.FJLT,
-    "fjlt-given": functools.partial(sj.FJLT, density=0.02),
+    "fjlt-given": functools.partial(sj.FJLT, density=0.04),
     "ailon-liberty": sj.AilonLiberty,
 }
 

@@ -26,10 +26,9 @@ DEFAULT_MEMORY = GIB
 FAN_IN = 16
 _SUM_BYTES = 24
 """For each output: its sum, a second one or a product, and a copy on its way out."""
-_BLOCK_BYTES = 2 * MIB
-"""Large enough to hide Python, small enough to stay in cache from read to kernel."""
-_CACHED_BYTES = 4 * MIB
-"""Past this, a block grows only as far as its kernel cannot do without."""
+_BLOCK_BYTES = 4 * MIB
+"""Large enough to hide Python, small enough to stay in cache from read to kernel. Past it, a block
+grows only as far as its chunks or its kernel demand."""
 _POINTS = 2**17
 """Samples gathered at a time."""
 
@@ -128,6 +127,10 @@ class _Planner:
         self.chunk = tuple(map(min, source.chunks, self.shape))
         self.per_entry = source.entry_bytes * source.memory_per_byte
         self.chunk_bytes = math.ceil(math.prod(source.chunks) * source.entry_bytes)
+        self.reads_rows = (
+            isinstance(source, DenseSource) and source.reader.ranged and not source.axis
+        )
+        """Whether some rows of a chunk can be read without the rest."""
 
         # Small tables are part of the fixed overhead, like the interpreter.
         tables = max(self.op.nbytes - 64 * MIB, 0)
@@ -156,10 +159,7 @@ class _Planner:
 
     def rereads(self, rows: int) -> int:
         """How often each chunk is read, if blocks are that high."""
-        source = self.source
-        if isinstance(source, DenseSource) and source.reader.ranged and not source.axis:
-            return 1
-        return ceil_div(self.chunk[0], rows)
+        return 1 if self.reads_rows else ceil_div(self.chunk[0], rows)
 
     def peak(self, entries: float, band: int) -> int:
         block = max(entries * self.per_entry, 2 * self.chunk_bytes)
@@ -192,11 +192,14 @@ class _Planner:
 
     def stream(self, most_rows: int, most_entries: int) -> Tiling:
         source, op = self.source, self.op
+        if self.reads_rows:
+            row_bytes = math.prod(self.chunk[1:]) * source.entry_bytes
+            most_rows = min(most_rows, max(int(_BLOCK_BYTES / row_bytes), op.batch))
         block = [self.first_rows(most_rows), *self.chunk[1:]]
         row_work = source.n * source.entry_bytes * op.effort + 4 * self.m
         usual = min(_BLOCK_BYTES, self.task_work(self.shape[0] * row_work) / op.effort)
         usual_entries = min(int(usual / source.entry_bytes), most_entries)
-        self._widen(block, op.run, min(int(_CACHED_BYTES / source.entry_bytes), most_entries))
+        self._widen(block, op.run, min(int(_BLOCK_BYTES / source.entry_bytes), most_entries))
         self._widen(block, op.least_run, most_entries)
         self._grow(block, 0, op.batch, most_entries)
         self._widen(block, source.n, usual_entries)
