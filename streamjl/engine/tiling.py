@@ -168,7 +168,7 @@ class _Planner:
     def share_out(self, rows: int, row_work: float, units: int) -> tuple[int, int]:
         """The rows of a band and its strips, for blocks of `rows` that each cost `row_work`."""
         task = self.task_work(self.shape[0] * row_work)
-        if rows * row_work <= task:
+        if rows * row_work <= 1.5 * task:  # not worth the sums of a second strip
             blocks = min(int(task / (rows * row_work)), self.usual_rows // rows)
             return min(rows * max(blocks, 1), self.shape[0]), 1
         # Storing a byte of a strip's sums, and reading it back, costs as much as 32 of input.
