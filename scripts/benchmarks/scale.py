@@ -170,7 +170,7 @@ def startup(folder):
 
 
 def cluster(folder):
-    source, _ = repeated(folder / "x", (512, 2**21), (16, 2**17))
+    source = write(folder / "x", noise(512, 2**21), chunks=(16, 2**17))
     crumbs, _ = repeated(folder / "crumbs", (64, 2**18), (1, 2**10), None)
     local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
