@@ -1,5 +1,6 @@
 """Whole commands: their start-up, their peak memory on large data, and worker processes."""
 
+import contextlib
 import json
 import math
 import os
@@ -169,32 +170,35 @@ def startup(folder):
     yield row("a tiny store, against `import numba, zarr, dask.array`", found, "1.3×", ratio <= 1.3)
 
 
+@contextlib.contextmanager
+def workers(count):
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=count, **local) as found, Client(found) as client:
+        yield client
+
+
 def cluster(folder):
     source = write(folder / "x", noise(512, 2**21), chunks=(16, 2**17))
+    expected, times = sj.sketch(source, sj.SRHT(M)).values, {1: [], 2: []}
+    for count in 1, 2, 2, 1:  # one cluster at a time: even an idle one takes CPU from the other
+        with workers(count):
+            check(sj.sketch(source, sj.SRHT(M), fresh(source)).values[:], expected)
+            for _ in range(3):
+                start = time.perf_counter()
+                sj.sketch(source, sj.SRHT(M), fresh(source))
+                times[count].append(time.perf_counter() - start)
+    gain = np.median(times[1]) / np.median(times[2])
+    yield row(
+        "two worker processes against one, 4 GiB of zstd", f"{gain:.2f}×", "1.6×", gain >= 1.6
+    )
+
     crumbs, _ = repeated(folder / "crumbs", (64, 2**18), (1, 2**10), None)
-    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=1, **local) as one,
-        LocalCluster(n_workers=2, **local) as two,
-        Client(one, set_as_default=False) as alone,
-        Client(two, set_as_default=False) as pair,
-    ):
-
-        def job(client):
-            return sj.sketch(source, sj.SRHT(M), fresh(source), client=client)
-
-        check(job(pair).values[:], sj.sketch(source, sj.SRHT(M)).values)
-        times = in_turn({1: lambda: job(alone), 2: lambda: job(pair)}, 5, patience=40)
-        gain = times[1] / times[2]
-        yield row(
-            "two worker processes against one, 4 GiB of zstd", f"{gain:.2f}×", "1.6×", gain >= 1.6
-        )
-
+    with workers(2):
         # The scheduler and the client share this process, so its CPU time is the serial cost.
         start = time.process_time()
-        sj.sketch(crumbs, sj.SRHT(64), out := fresh(source), client=pair, memory="16KiB")
-        tasks = zarr.open_group(out, mode="r").attrs["streamjl"]["tiling"]["tasks"]
-        cost = (time.process_time() - start) / tasks
-        yield row(
-            "CPU time of client and scheduler for a task", f"{1000 * cost:.1f} ms", "", True
-        ) | {"": ""}
+        sj.sketch(crumbs, sj.SRHT(64), out := fresh(source), memory="16KiB")
+        spent = time.process_time() - start
+    cost = spent / zarr.open_group(out, mode="r").attrs["streamjl"]["tiling"]["tasks"]
+    yield row("CPU time of client and scheduler for a task", f"{1000 * cost:.1f} ms", "", True) | {
+        "": ""
+    }
