@@ -49,8 +49,9 @@ def test_any_chunking_gives_the_dense_product(family, shape, chunks, memory, tmp
 
 @every_family
 def test_the_same_bytes_on_any_number_of_workers(family, tmp_path):
-    source = write(tmp_path / "x", noise(5, 300_000), (2, 30000))
-    memory = "8MiB" if family(24).depends_on_n and not hasattr(family(24), "run") else "2MiB"
+    sampling = isinstance(family(24), sj.Sampling)  # it reads so little that it needs more data
+    source = write(tmp_path / "x", noise(21 if sampling else 5, 300_000), (2, 30000))
+    memory = "8MiB" if family(24).depends_on_n and not sampling else "2MiB"
     assert tiling(source, family(24), memory).tasks > 1
     for workers in 1, 2, 8:
         sj.sketch(source, family(24), tmp_path / f"{workers}", workers=workers, memory=memory)
