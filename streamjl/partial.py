@@ -7,7 +7,7 @@ import numpy as np
 
 from streamjl.embeddings.arrays import is_sparse, result_dtype
 from streamjl.embeddings.base import Embedding, operator
-from streamjl.embeddings.sampling import SamplingOperator
+from streamjl.embeddings.sampling import SamplingOperator, sampling_operator
 from streamjl.errors import InputError
 from streamjl.kernels.compile import Array, as_block
 from streamjl.kernels.moments import measure
@@ -56,8 +56,7 @@ class Partial:
             op.add(self.screen(block, offset, row), offset, sums)
 
     def add_samples(self, values: Array, samples: slice | Array, row: int) -> None:
-        op = operator(self.embedding)
-        assert isinstance(op, SamplingOperator)
+        op = sampling_operator(self.embedding)
         if not np.isfinite(values).all():
             values = self._zeroed(values, op.coordinates[samples], row, op.weight)
         op.place(values, samples, self.sums[self._rows(row, len(values))])

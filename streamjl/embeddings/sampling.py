@@ -38,8 +38,7 @@ class Sampling(Embedding):
     def indices(self) -> Array:
         """The sorted, distinct coordinates that the sketch depends on."""
         require_n(self)
-        op = operator(self)
-        assert isinstance(op, SamplingOperator)
+        op = sampling_operator(self)
         return np.unique(op.coordinates)
 
     def _operator(self) -> Operator:
@@ -100,3 +99,10 @@ class SamplingOperator(Operator):
         peak = np.maximum(self.n * np.minimum(nu**2, -(-run // self.n) / run), 1.0)
         terms = self.m // run
         return Tails((peak - 1) / terms, terms=terms, peak=peak)
+
+
+def sampling_operator(embedding: Embedding) -> SamplingOperator:
+    """The operator of an embedding that is known to be a `Sampling`."""
+    op = operator(embedding)
+    assert isinstance(op, SamplingOperator)
+    return op

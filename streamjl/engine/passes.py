@@ -14,9 +14,9 @@ from streamjl.embeddings.ailon_liberty import AilonLibertyOperator
 from streamjl.embeddings.arrays import is_sparse
 from streamjl.embeddings.base import operator
 from streamjl.embeddings.operator import slices
-from streamjl.embeddings.sampling import SamplingOperator
+from streamjl.embeddings.sampling import sampling_operator
 from streamjl.engine.job import Job
-from streamjl.engine.tiling import samples_by_chunk
+from streamjl.engine.tiling import POINTS, samples_by_chunk
 from streamjl.errors import RunError
 from streamjl.kernels import hadamard
 from streamjl.kernels.compile import Array, aligned_empty
@@ -67,8 +67,7 @@ def _samples(job: Job, task: int) -> tuple[Array, Array]:
 
 
 def _coordinates(job: Job, samples: Array) -> Array:
-    op = operator(job.embedding)
-    assert isinstance(op, SamplingOperator)
+    op = sampling_operator(job.embedding)
     return np.asarray(op.coordinates[samples] - job.offset)
 
 
@@ -77,7 +76,7 @@ def _gather(job: Job, task: int, partial: Partial, visit: Visit) -> Steps:
     samples, starts = _samples(job, task)
     for rows in job.tiling.row_blocks(job.tiling.rows_of(task)):
         # Cut between columns of chunks, so that none is read twice.
-        step = max(2**17 // (rows.stop - rows.start), 1)
+        step = max(POINTS // (rows.stop - rows.start), 1)
         cuts = starts[np.searchsorted(starts, np.arange(starts[0], starts[-1], step))]
         cuts = np.union1d(cuts, starts[-1:])
         for start, stop in itertools.pairwise(cuts):

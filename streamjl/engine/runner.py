@@ -30,20 +30,6 @@ def run(
 ) -> Tally:
     """Do every task that is not in `done`, which is in order. Without a target, each finished band
     is delivered."""
-    try:
-        return _run(job, pool, done, report, deliver)
-    except BaseException:
-        pool.close()  # now, before the caller clears up after tasks that might still be writing
-        raise
-
-
-def _run(
-    job: Job,
-    pool: Pool,
-    done: list[Outcome],
-    report: Report,
-    deliver: Callable[[slice, Rows], None],
-) -> Tally:
     tiling, count = job.tiling, job.tiling.tasks
     waiting: dict[Stretch, list[Outcome]] = {}
     joins: deque[list[Outcome]] = deque()
@@ -66,21 +52,25 @@ def _run(
     finished = sum(outcome.stretch.size for outcome in done)
     remaining = _remaining(count, done)
     task, stage = next(remaining, None), None
-    while True:
-        report(tiling.bytes_to_read * finished // max(count, 1), tiling.bytes_to_read)
-        if total is not None:
-            return total
-        while pool.busy < pool.room:
-            if joins:
-                pool.submit(tasks.join, job, joins.popleft())
-            elif task is not None and (tiling.stage(task) == stage or not pool.busy):
-                pool.submit(tasks.compute, job, task)
-                stage, task = tiling.stage(task), next(remaining, None)
-            else:
-                break
-        for outcome in pool.collect():
-            finished += outcome.stretch.size == 1
-            arrive(outcome)
+    try:
+        while True:
+            report(tiling.bytes_to_read * finished // max(count, 1), tiling.bytes_to_read)
+            if total is not None:
+                return total
+            while pool.busy < pool.room:
+                if joins:
+                    pool.submit(tasks.join, job, joins.popleft())
+                elif task is not None and (tiling.stage(task) == stage or not pool.busy):
+                    pool.submit(tasks.compute, job, task)
+                    stage, task = tiling.stage(task), next(remaining, None)
+                else:
+                    break
+            for outcome in pool.collect():
+                finished += outcome.stretch.size == 1
+                arrive(outcome)
+    except BaseException:
+        pool.close()  # now, before the caller clears up after tasks that might still be writing
+        raise
 
 
 def unchanged(job: Job, pool: Pool, done: list[Outcome]) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from streamjl.embeddings.ailon_liberty import AilonLibertyOperator
 from streamjl.embeddings.base import Embedding, operator
-from streamjl.embeddings.sampling import SamplingOperator
+from streamjl.embeddings.sampling import SamplingOperator, sampling_operator
 from streamjl.errors import InputError
 from streamjl.kernels.compile import Array
 from streamjl.sources.base import Box, Shape, Source
@@ -29,7 +29,7 @@ _SUM_BYTES = 24
 _BLOCK_BYTES = 4 * MIB
 """Large enough to hide Python, small enough to stay in cache from read to kernel. Past it, a block
 grows only as far as its chunks or its kernel demand."""
-_POINTS = 2**17
+POINTS = 2**17
 """Samples gathered at a time."""
 
 
@@ -106,8 +106,7 @@ def samples_by_chunk(
 ) -> tuple[Array, Array]:
     """The samples that fall in a source, ordered by their column of chunks, and where each
     column's begin."""
-    op = operator(embedding)
-    assert isinstance(op, SamplingOperator)
+    op = sampling_operator(embedding)
     inside = op.within(offset, offset + math.prod(shape[1:]))
     where = np.unravel_index(op.coordinates[inside] - offset, shape[1:])
     columns: Any = np.ravel_multi_index(
@@ -222,10 +221,10 @@ class _Planner:
         else:
             row_work = row_bytes
         rows = self.first_rows(self.most_rows)
-        rows *= max(min(_POINTS // self.m, self.usual_rows) // rows, 1)
+        rows *= max(min(POINTS // self.m, self.usual_rows) // rows, 1)
         rows = min(rows, self.shape[0])
         band, strips = self.share_out(rows, row_work + 4 * self.m, max(columns, 1))
-        peak = self.peak(math.prod(self.chunk), band) + 128 * _POINTS
+        peak = self.peak(math.prod(self.chunk), band) + 128 * POINTS
         read = round(source.rows * row_bytes)
         return Tiling("gather", source.shape, (rows,), band, columns, strips, 0, read, peak)
 
